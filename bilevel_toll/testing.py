@@ -13,7 +13,7 @@ from bilevel_toll.errors import ModelError
 from bilevel_toll.solvers.registry import strategies as known_strategies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve
-from bilevel_toll.solvers.strategy import Strategy, check
+from bilevel_toll.solvers.strategy import Strategy, check_stated
 
 __all__ = ["assert_bilevel_feasible", "assert_strategies_agree"]
 
@@ -30,7 +30,7 @@ def assert_bilevel_feasible(model: Any, point: Any = None) -> Certificate:
         if variable is None or variable not in values:
             raise ModelError(f"'{key}' is not a free variable of this model")
         values[variable] = value
-    certificate = check(problem, values, Run()).certificate
+    certificate = check_stated(problem, values, Run()).certificate
     if not certificate.passed:
         raise AssertionError(f"the point is not bilevel feasible: {certificate}")
     return certificate

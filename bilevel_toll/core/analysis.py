@@ -1,11 +1,8 @@
-"""Reads a user's model into a `Problem`, and refuses whatever it does not understand.
-
-It changes nothing, except that it notes each variable's ordinary size.
-"""
+"""Reads a user's model into a `Problem`, and refuses whatever it does not understand. It changes nothing."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,11 +11,11 @@ from pyomo.core.base.block import BlockData
 from pyomo.mpec import Complementarity
 
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import evaluate, is_number, minimised, scale_of, set_size
+from bilevel_toll.core.expressions import evaluate, is_number
 from bilevel_toll.core.follower import FollowerData, enclosing
-from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.rows import Complement, Row
-from bilevel_toll.core.sizes import Evidence
+from bilevel_toll.core.problem import FollowerProblem, Level, Problem
+from bilevel_toll.core.rows import Complement, Row, has_unclear_sides
+from bilevel_toll.core.sizing import set_sizes
 from bilevel_toll.errors import ModelError, listing
 
 _PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.BuildAction, pyo.BuildCheck)
@@ -29,8 +26,8 @@ _OPERATORS = (ex.SumExpression, ex.ProductExpression, ex.DivisionExpression, ex.
 _FUNCTIONS = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan")
 
 
-def analyse(model: Any, *, sized: bool = False) -> Problem:
-    """`sized` says that the model is a clone of one just analysed, whose variables have their sizes."""
+def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] = lambda: None) -> Problem:
+    """`sized` says that the variables have their sizes already. `check_time` may end the work by raising."""
     if not isinstance(model, BlockData):
         raise ModelError(f"expected a Pyomo ConcreteModel, not {type(model).__name__}")
     if not model.is_constructed():
@@ -52,47 +49,19 @@ def analyse(model: Any, *, sized: bool = False) -> Problem:
     uses += [(members, variable) for members in ordered_sets for variable in members.get_variables()]
     uses += [(block, item) for block in blocks for item in (*block.inputs(), *block.outputs())]
     uses += [(row, dual) for block in declared for row, dual in block._duals if not dual.fixed]
-    variables = {id(variable): variable for user, expression in uses for variable in _variables(user, expression)}
+    found = {}
+    for user, expression in uses:
+        check_time()
+        found.update((id(variable), variable) for variable in _variables(user, expression))
+    variables = list(found.values())
 
-    owned = _by_owner(model, list(variables.values()), parts)
+    owned = _by_owner(model, variables, parts)
+    leader = Level(model, objectives[None], rows[None] + [row for block in blocks for row in rows[block]], owned[None])
+    levels = [_level(block, objectives[block], rows[block], owned[block]) for block in declared]
     if not sized:
-        _find_sizes(objectives, rows, complements, list(variables.values()))
-    followers = [_follower(block, objectives[block], rows[block], owned[block]) for block in declared]
-    leader_rows = rows[None] + [row for block in blocks for row in rows[block]]
-    return Problem(
-        model, objectives[None], leader_rows, complements, ordered_sets, followers, blocks, [*variables.values()]
-    )
-
-
-def _find_sizes(
-    objectives: dict[Any, Any], rows: dict[Any, list[Row]], complements: list[Complement], variables: list[Any]
-) -> None:
-    evidence, known = Evidence(), {}
-    for owner, owned in rows.items():
-        for row in owned:
-            evidence.add_row(row.lower, row.body, row.upper)
-        evidence.add_objective(minimised(objectives[owner]))
-        for item, size in owner.sizes() if isinstance(owner, FollowerBlock) else ():
-            if not is_number(item) and item.is_variable_type() and 0 < size < math.inf:
-                known[id(item)] = 2.0 ** round(math.log2(size))
-            else:
-                evidence.add_size(item, size)
-    for pair in complements:
-        evidence.add_row(pair.row.lower, pair.row.body, pair.row.upper)
-        evidence.add_row(-math.inf, pair.force, math.inf)
-
-    def settle() -> None:
-        sizes = known | evidence.sizes(known)
-        for variable in variables:
-            set_size(variable, sizes.get(id(variable), 1.0))
-
-    settle()
-    priced = [owner for owner in rows if isinstance(owner, FollowerData) and owner._duals]
-    for owner in priced:  # a dual is a cost per unit of its row
-        cost = scale_of(minimised(objectives[owner]))
-        known |= {id(dual): 2.0 ** round(math.log2(cost / scale_of(row.body))) for row, dual in owner._duals}
-    if priced:
-        settle()
+        set_sizes([leader, *levels], complements, blocks, variables)
+    followers = [_follower(level, check_time) for level in levels]
+    return Problem(model, leader.objective, leader.rows, complements, ordered_sets, followers, blocks, variables)
 
 
 def _is_follower(block: Any) -> bool:
@@ -169,12 +138,23 @@ def _by_owner(model: Any, variables: list[Any], parts: dict[Any, Any]) -> dict[A
     return owned
 
 
-def _follower(block: FollowerData, objective: Any, rows: list[Row], variables: list[Any]) -> FollowerProblem:
-    duals = {id(dual) for _, dual in block._duals}
-    follower = FollowerProblem(block, objective, rows, [v for v in variables if id(v) not in duals])
+def _level(block: FollowerData, objective: Any, rows: list[Row], variables: list[Any]) -> Level:
     sources = {row.source for row in rows}
-    if missing := [constraint.name for constraint in follower.duals if constraint not in sources]:
-        raise ModelError(f"the dual of '{missing[0]}' was asked for, but that row is not active")
+    for constraint, _ in block._duals:
+        if constraint not in sources:
+            raise ModelError(f"the dual of '{constraint.name}' was asked for, but that row is not active")
+        if has_unclear_sides(constraint.expr):
+            raise ModelError(
+                f"the dual of '{constraint.name}' has no known sign, since Pyomo may have swapped the sides of that "
+                "equality; write a == b as a - b == 0"
+            )
+    duals = {id(dual) for _, dual in block._duals}
+    return Level(block, objective, rows, [variable for variable in variables if id(variable) not in duals])
+
+
+def _follower(level: Level, check_time: Callable[[], None]) -> FollowerProblem:
+    follower = FollowerProblem(*level, check_time=check_time)
+    duals = {id(dual) for dual in follower.duals.values()}
     if any(id(variable) in duals for variable in follower.parameters):
-        raise ModelError(f"the follower '{block.name}' uses one of its own duals")
+        raise ModelError(f"the follower '{follower.name}' uses one of its own duals")
     return follower

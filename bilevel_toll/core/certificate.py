@@ -11,11 +11,10 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.domains import enter_domain
-from bilevel_toll.core.expressions import evaluate, holding, load, minimised, ordinary_size
+from bilevel_toll.core.expressions import evaluate, holding, largest_term, load, minimised, ordinary_size
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.replies import ExactSolver, Reply, ReplyModel, best_reply, near_optimal_replies
 from bilevel_toll.core.result import TOLERANCE, Certificate
-from bilevel_toll.core.rows import INTEGER_SHARPNESS
 from bilevel_toll.core.scaling import Floats
 from bilevel_toll.core.true_replies import move_to_true_reply
 
@@ -25,18 +24,20 @@ if TYPE_CHECKING:
 _LARGEST_VALUE = 1e15
 _ROUNDING = 1e-12
 _MOST_SWEEPS = 8
+_INTEGER_SHARPNESS = 1e-5  # integers carry no solver noise, so their regret gets this share of the usual tolerance
 
 
 @dataclass(frozen=True)
 class Checked:
     """`values` are those checked, with each follower at a true reply, and a pessimistic one at its worst.
 
-    `objective` is taken there.
+    `objective` is taken there, and so is its `largest_term`.
     """
 
     certificate: Certificate
     objective: float
     values: ComponentMap
+    largest_term: float = 0.0
 
 
 class _Findings:
@@ -73,7 +74,8 @@ def certify(problem: Problem, values: ComponentMap, solver: ExactSolver, run: "R
         if not math.isfinite(objective):
             findings.add("leader_feasibility", math.inf, problem.objective, "has no value here")
         final = ComponentMap((variable, variable.value) for variable in values)
-    return Checked(Certificate(findings.residuals, faults=tuple(findings.faults.values())), objective, final)
+        terms = largest_term(minimised(problem.objective))
+    return Checked(Certificate(findings.residuals, faults=tuple(findings.faults.values())), objective, final, terms)
 
 
 def _check_domains(problem: Problem, findings: _Findings) -> None:
@@ -169,7 +171,7 @@ def _relative(regret: float, follower: FollowerProblem, other: ComponentMap, slo
     point, rival = np.array([(v.value, other[v]) for v in variables], dtype=float).reshape(-1, 2).T / sizes
     step = abs(point - rival)
     reach = np.minimum(step / TOLERANCE, np.maximum(1.0, abs(point)))
-    reach[[variable.is_integer() for variable in variables]] *= INTEGER_SHARPNESS
+    reach[[variable.is_integer() for variable in variables]] *= _INTEGER_SHARPNESS
     noise = np.where(np.isfinite(slopes), abs(slopes), 0.0) @ reach
     moved = step[slopes != 0].sum()
     return regret / (noise + min(follower.cost_form.term_sizes, default=1.0) * max(moved, 1.0))

@@ -15,11 +15,20 @@ from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bilevel_toll.core.expressions import bounds, evaluate, interval, is_constant, is_number, variables_in
+from bilevel_toll.core.expressions import (
+    bounds,
+    evaluate,
+    interval,
+    is_constant,
+    is_number,
+    ordinary_size,
+    variables_in,
+)
 from bilevel_toll.core.forms import Form, Viewpoint
 
 _MOST_HESSIAN_VARIABLES = 8
 _MOST_BOXES = 64
+_ROUNDING = 1e-12
 
 
 class Convexity:
@@ -44,9 +53,9 @@ class Convexity:
 
     def has_steep_edge(self, expression: Any) -> bool:
         """Whether a root can reach zero, where its slope is infinite and no multiplier need exist."""
-        for node in nodes(expression):
-            base, power = as_power(node)
-            if power is not None and 0 < power < 1 and self.view.involves(base) and self._range(base)[0] <= 0:
+        for base, (least, most) in map(root_of, nodes(expression)):
+            is_steep = base is not None and least < 1 and most > 0
+            if is_steep and self.view.involves(base) and lowest(base, self.box) <= 0:
                 return True
         return False
 
@@ -125,8 +134,12 @@ class Convexity:
         outer, inner = self.view.form(amount), self.view.form(varying[0].args[0])
         if not all(f.is_numeric and f.linear for f in (outer, inner)):
             return False
-        u, v = ([f.constant, *(f.linear.get(j, 0) for j in outer.linear | inner.linear)] for f in (outer, inner))
-        return math.isclose(np.dot(u, v), np.linalg.norm(u) * np.linalg.norm(v), rel_tol=1e-14)
+        u, v = (
+            np.array([form.constant, *(form.linear.get(j, 0) for j in outer.linear | inner.linear)], dtype=float)
+            for form in (outer, inner)
+        )
+        k = v[1] / u[1]
+        return bool(k > 0 and np.allclose(v, k * u, rtol=1e-14, atol=0.0))  # term by term, since each has its own unit
 
     def _hessian_test(self, node: Any, sign: int) -> bool:
         """Bound the Hessian by intervals, halving the box where the bounds are too loose."""
@@ -146,7 +159,7 @@ class Convexity:
             entries = {key: interval(value, box) for key, value in hessian.items()}
             no_pole = np.isfinite(list(entries.values())).all()
             if not (no_pole and _semidefinite(entries, len(self.view.own))):
-                widest, (lower, upper) = max(box.items(), key=lambda item: item[1][1] - item[1][0])
+                widest, (lower, upper) = max(box.items(), key=lambda item: np.ptp(item[1]) / ordinary_size(item[0]))
                 if not math.isfinite(middle := (lower + upper) / 2):
                     return False
                 boxes += [ComponentMap([*box.items(), (widest, half)]) for half in ((lower, middle), (middle, upper))]
@@ -203,6 +216,37 @@ def as_power(node: Any) -> tuple[Any, float | None]:
     if isinstance(node, ex.PowExpression) and is_constant(node.args[1]):
         return node.args[0], evaluate(node.args[1])
     return node, None
+
+
+def root_of(node: Any) -> tuple[Any | None, tuple[float, float]]:
+    """For a power whose exponent may be fractional, its base and the range of that exponent. Else the base is None."""
+    base, power = as_power(node)
+    if power is not None:
+        return (base if power % 1 else None), (power, power)
+    if isinstance(node, ex.PowExpression):
+        return node.args[0], interval(node.args[1])
+    return None, (0.0, 0.0)
+
+
+def lowest(node: Any, box: ComponentMap | None = None) -> float:
+    """A proved lower limit: by intervals, or as the least value of a convex quadratic, c − ¼·gᵀQ⁺g."""
+    by_intervals = interval(node, box)[0]
+    if by_intervals > 0 or is_number(node) or node.polynomial_degree() != 2:
+        return by_intervals
+    variables = variables_in([node])
+    form = Viewpoint(variables, []).form(node)
+    if not _semidefinite({key: (value, value) for key, value in form.quadratic.items()}, len(variables)):
+        return by_intervals
+    curvature, slope = np.zeros((len(variables),) * 2), np.zeros(len(variables))
+    for (i, j), value in form.quadratic.items():
+        curvature[i, j] += value / 2
+        curvature[j, i] += value / 2
+    slope[list(form.linear)] = list(form.linear.values())
+    bottom = np.linalg.lstsq(2 * curvature, -slope, rcond=None)[0]
+    is_stationary = abs(2 * curvature @ bottom + slope) <= _ROUNDING * (abs(slope) + abs(curvature) @ abs(bottom))
+    least = form.constant + slope @ bottom / 2
+    is_rounding = abs(least) <= _ROUNDING * abs(form.constant)
+    return max(by_intervals, 0.0 if is_rounding else least) if is_stationary.all() else by_intervals
 
 
 def _factors(node: Any, power: int = 1) -> list[tuple[Any, int]]:

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from bilevel_toll.core.convexity import as_power, is_call, nodes
-from bilevel_toll.core.expressions import evaluate, interval
+from bilevel_toll.core.convexity import is_call, lowest, nodes, root_of
+from bilevel_toll.core.expressions import evaluate
 from bilevel_toll.core.forms import Form, Viewpoint
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.core.rows import Row
@@ -20,17 +20,25 @@ class Domain:
     ctype = None
 
 
-def implied_rows(view: Viewpoint, parts: list[tuple[Any, Form]]) -> dict[Row, Form]:
-    """`argument >= 0` for each function in these components whose argument the bounds do not keep so."""
+def implied_rows(view: Viewpoint, parts: dict[str, Any]) -> dict[Row, Form]:
+    """`argument >= 0` for each function in these named expressions whose argument the bounds do not keep so."""
     found = {}
-    for component, form in parts:
-        for node in nodes(form.nonlinear) if form.nonlinear is not None else ():
-            base, power = (node.args[0], -0.5) if is_call(node, "log", "log10") else as_power(node)
-            if power is not None and power % 1 and view.involves(base) and interval(base)[0] < 0:
-                row = Row(Domain(f"the domain of {component.name}", power > 0), 0.0, base, math.inf)
+    for name, expression in parts.items():
+        for node in nodes(expression):
+            base, is_closed = _restricted_argument(node)
+            if base is not None and view.involves(base) and lowest(base) < 0:
+                row = Row(Domain(f"the domain of {name}", is_closed), 0.0, base, math.inf)
                 found[row] = view.form(base)
                 row.scale = found[row].scale
     return found
+
+
+def _restricted_argument(node: Any) -> tuple[Any | None, bool]:
+    """The argument that must not be negative, if the node has one, and whether it may be 0."""
+    if is_call(node, "log", "log10"):
+        return node.args[0], False
+    base, exponents = root_of(node)
+    return base, exponents[0] > 0
 
 
 def enter_domain(view: Viewpoint, rows: dict[Row, Form]) -> None:

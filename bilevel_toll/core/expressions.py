@@ -1,6 +1,7 @@
 """Small questions about Pyomo expressions that every layer asks."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.expression_bounds_walker import ExpressionBoundsVisitor
 from pyomo.core import expr as ex
+from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.scaling import INFINITE
 from bilevel_toll.errors import ModelError, listing
@@ -17,6 +19,7 @@ from bilevel_toll.errors import ModelError, listing
 _WIDEST_SPREAD = 1e4  # a scale stays within this factor of the largest term
 _LARGEST_LOG = 600.0
 _ADDITIVE = (ex.SumExpression, ex.NegationExpression, ex.AbsExpression)
+_SIZES: dict[int, dict[int, float]] = {}  # by the id of a `Var` component, and then of its member
 
 
 def is_number(node: Any) -> bool:
@@ -38,19 +41,30 @@ def bounds(variable: Any) -> tuple[float, float]:
 
 
 def ordinary_size(variable: Any, default: float = 1.0) -> float:
-    """The size that a variable's errors are measured against when it is near 0, as the last analysis found it."""
-    sizes = getattr(variable.parent_component(), "_ordinary_sizes", None)
-    return default if sizes is None else sizes.get(variable.index(), default)
+    """The size that a solver's copy of the variable is divided by, as the last analysis found it."""
+    sizes = _SIZES.get(id(variable.parent_component()))
+    return default if sizes is None else sizes.get(id(variable), default)
 
 
 def set_size(variable: Any, size: float = 1.0) -> None:
-    """Record a variable's ordinary size. It is kept with the variable, so that a clone of the model has it too."""
-    vars(variable.parent_component()).setdefault("_ordinary_sizes", {})[variable.index()] = size
+    """Record a variable's ordinary size, for as long as the variable lives."""
+    component = variable.parent_component()
+    if id(component) not in _SIZES:
+        _SIZES[id(component)] = {}
+        weakref.finalize(component, _SIZES.pop, id(component))
+    _SIZES[id(component)][id(variable)] = size
 
 
-def nearest_allowed(variable: Any, value: float) -> float:
-    """The value in a variable's domain that is closest to `value`."""
-    lower, upper = bounds(variable)
+def new_variable(name: str, lower: float, upper: float, *, integer: bool = False) -> Any:
+    """A variable that belongs to no model."""
+    variable = pyo.Var(name=name, bounds=(lower, upper), domain=pyo.Integers if integer else pyo.Reals)
+    variable.construct()
+    return variable
+
+
+def nearest_allowed(variable: Any, value: float, ends: tuple[float, float] | None = None) -> float:
+    """The value in a variable's domain, or between these `ends` of it, that is closest to `value`."""
+    lower, upper = ends or bounds(variable)
     value = min(max(value, lower), upper)
     if variable.is_integer():
         value = round(value)
@@ -80,6 +94,20 @@ def substitute(expression: Any, replacements: dict[int, Any]) -> Any:
     return expression if is_number(expression) else ex.replace_expressions(expression, replacements)
 
 
+def folded(node: Any) -> Any:
+    """The same function, with the like terms of each sum collected, so that constants which cancel are gone."""
+    if is_number(node) or not node.is_expression_type():
+        return evaluate(node) if is_constant(node) else node
+    if node.is_named_expression_type():
+        return folded(node.expr)
+    if is_linear(node):
+        return generate_standard_repn(node, quadratic=False).to_expression(sort=False)
+    if isinstance(node, ex.SumExpression):
+        linear = sum(term for term in node.args if is_linear(term))
+        return sum((folded(term) for term in node.args if not is_linear(term)), folded(linear))
+    return node.create_node_with_local_data(tuple(map(folded, node.args)))
+
+
 def is_linear(expression: Any) -> bool:
     return is_number(expression) or expression.polynomial_degree() in (0, 1)
 
@@ -89,10 +117,10 @@ def interval(expression: Any, box: ComponentMap | None = None) -> tuple[float, f
     if is_number(expression):
         return expression, expression
     leaves = ComponentMap((v, (box and box.get(v)) or bounds(v)) for v in variables_in([expression]))
-    visitor = ExpressionBoundsVisitor(leaf_bounds=leaves, use_fixed_var_values_as_bounds=True)
+    visitor = ExpressionBoundsVisitor(leaf_bounds=leaves, feasibility_tol=1e-300, use_fixed_var_values_as_bounds=True)
     try:
         lower, upper = visitor.walk_expression(expression)
-    except (InfeasibleConstraintException, IntervalException, OverflowError):
+    except (InfeasibleConstraintException, IntervalException, ArithmeticError, ValueError):
         return -math.inf, math.inf
     return (-math.inf, math.inf) if math.isnan(lower) or math.isnan(upper) else (lower, upper)
 

@@ -18,6 +18,7 @@ from bilevel_toll.core.expressions import (
     typical,
     variables_in,
 )
+from bilevel_toll.core.terms import weighted_terms
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,25 @@ class Viewpoint:
     def form(self, expression: Any) -> Form:
         if is_number(expression):
             return Form(expression, {}, {}, None)
-        parts, at = self._visitor.walk_expression(expression), self.position
+        parts, nonlinear = self._visitor.walk_expression(expression), None
+        if parts.nonlinear is not None and self.involves(parts.nonlinear):
+            plain, nonlinear = self._split(expression)
+            parts = self._visitor.walk_expression(plain)
+        at, constant = self.position, parts.constant if parts.nonlinear is None else parts.constant + parts.nonlinear
         linear = {at[key]: value for key, value in parts.linear.items() if not _is_zero(value)}
         quadratic = {(at[i], at[j]): value for (i, j), value in (parts.quadratic or {}).items() if not _is_zero(value)}
-        if parts.nonlinear is not None and not self.involves(parts.nonlinear):
-            return Form(parts.constant + parts.nonlinear, linear, quadratic, None, self.sizes)
-        return Form(parts.constant, linear, quadratic, parts.nonlinear, self.sizes)
+        return Form(constant, linear, quadratic, nonlinear, self.sizes)
+
+    def _split(self, expression: Any) -> tuple[Any, Any]:
+        """The terms that are at most quadratic in the own variables, and the others.
+
+        Those stay as they were written. Multiplied out, exp(−10⁶·(y − 87)²) would lose its accuracy and its range.
+        """
+        plain, others = [], []
+        for weight, term in weighted_terms(expression):
+            rest = None if is_number(term) else self._visitor.walk_expression(term).nonlinear
+            (others if rest is not None and self.involves(rest) else plain).append(weight * term)
+        return sum(plain), sum(others)
 
     def involves(self, expression: Any) -> bool:
         return any(id(variable) in self.position for variable in variables_in([expression]))

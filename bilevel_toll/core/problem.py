@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.convexity import Convexity
 from bilevel_toll.core.domains import implied_rows
-from bilevel_toll.core.expressions import bounds, is_linear, minimised, ordinary_size, term_sizes, variables_in
+from bilevel_toll.core.expressions import (
+    bounds,
+    is_linear,
+    minimised,
+    nearest_allowed,
+    ordinary_size,
+    term_sizes,
+    variables_in,
+)
 from bilevel_toll.core.follower import FollowerData
 from bilevel_toll.core.forms import Form, Viewpoint
 from bilevel_toll.core.programs import ParametricProgram
@@ -24,10 +33,26 @@ STRICT_MARGIN = 1e-6  # a discrete reply this close to the ε limit, relative to
 _NEGLIGIBLE = 1e-9
 
 
+class Level(NamedTuple):
+    """One player's part of a model, before it is sized and read."""
+
+    block: Any
+    objective: Any | None
+    rows: list[Row]
+    variables: list[Any]
+
+
 class FollowerProblem:
     """One follower: minimise `cost` over `variables`, within their bounds and `rows`."""
 
-    def __init__(self, block: FollowerData, objective: Any, rows: list[Row], variables: list[Any]) -> None:
+    def __init__(
+        self,
+        block: FollowerData,
+        objective: Any,
+        rows: list[Row],
+        variables: list[Any],
+        check_time: Callable[[], None] = lambda: None,
+    ) -> None:
         self.block, self.objective, self.rows, self.variables = block, objective, rows, variables
         self.name: str = block.name
         self.cost = minimised(objective)
@@ -38,12 +63,20 @@ class FollowerProblem:
         self.parameters = [v for v in variables_in([self.cost, *(row.body for row in rows)]) if v not in own]
         self.view = Viewpoint(variables, self.parameters)
         self.cost_form = self.view.form(self.cost)
-        self.forms: dict[Row, Form] = {row: self.view.form(row.body) for row in rows}
-        for row, form in self.forms.items():
+        self.forms: dict[Row, Form] = {}
+        for row in rows:
+            check_time()
+            form = self.forms[row] = self.view.form(row.body)
             if not form.is_constant:
                 row.scale = form.scale
-        self.domain = implied_rows(self.view, [(objective, self.cost_form), *self.forms.items()])
+        self.domain = implied_rows(self.view, self.curved_parts)
         self.memory: dict[str, Any] = {}  # its last reply, and the solver that found it
+
+    @cached_property
+    def curved_parts(self) -> dict[str, Any]:
+        """The terms that are more than quadratic in its variables, by the name of their objective or row."""
+        parts = [(self.objective, self.cost_form), *self.forms.items()]
+        return {part.name: form.nonlinear for part, form in parts if form.nonlinear is not None}
 
     @cached_property
     def has_integers(self) -> bool:
@@ -109,6 +142,15 @@ class Problem:
     followers: list[FollowerProblem]
     blocks: list[FollowerBlock]
     variables: list[Any]
+    is_rewritten: bool = False  # by a reduction, so that it no longer matches `model` row for row
+
+    @cached_property
+    def held_variables(self) -> ComponentSet:
+        """The variables that components hold by identity, so that no formula can take their place there."""
+        held = [variable for members in self.ordered_sets for variable in members.get_variables()]
+        held += [dual for follower in self.followers for dual in follower.duals.values()]
+        held += [member for f in self.followers for member, _, _ in f.block._big_m if member.ctype is pyo.Var]
+        return ComponentSet([*held, *(output for block in self.blocks for output in block.outputs())])
 
     @cached_property
     def reply_variables(self) -> ComponentSet:
@@ -128,7 +170,7 @@ class Problem:
         """Whether some follower sees another's reply."""
         return any(v in self.reply_variables for follower in self.followers for v in follower.parameters)
 
-    @property
+    @cached_property
     def leader_variables(self) -> list[Any]:
         return [variable for variable in self.variables if variable not in self.reply_variables]
 
@@ -142,9 +184,8 @@ class Problem:
 
     @cached_property
     def unit(self) -> float:
-        """The size of objective that counts as ordinary: that of its smallest term, unless that is negligible."""
-        sizes = term_sizes(minimised(self.objective)) or [1.0]
-        return max(min(sizes), _NEGLIGIBLE * max(sizes))
+        """The size of objective that counts as ordinary."""
+        return unit_of(minimised(self.objective))
 
     @cached_property
     def leader_is_linear(self) -> bool:
@@ -167,6 +208,10 @@ class Problem:
                         box[row.variables[0]] = max(lower, ends[0]), min(upper, ends[1])
         return box
 
+    def nearest_in_box(self, variable: Any, value: float) -> float:
+        """The value in the variable's narrowed range that is closest to `value`."""
+        return nearest_allowed(variable, value, self.box.get(variable))
+
     @cached_property
     def nonconvex(self) -> dict[FollowerProblem, str]:
         """For each follower that is not proved smooth and convex, the component at fault."""
@@ -177,10 +222,9 @@ class Problem:
     def has_steep_edge(self) -> bool:
         """Whether some follower's slope can be infinite, so that an optimal reply may satisfy no KKT system."""
         return any(
-            Convexity(follower.view, self.box).has_steep_edge(form.nonlinear)
+            Convexity(follower.view, self.box).has_steep_edge(part)
             for follower in self.followers
-            for form in (follower.cost_form, *follower.forms.values())
-            if form.nonlinear is not None
+            for part in follower.curved_parts.values()
         )
 
     def describe(self) -> str:
@@ -201,3 +245,9 @@ class Problem:
             if not all(convexity.holds(row.body, sign) for sign, _ in row.sides()):
                 return f"the row '{row.name}' is not proved smooth and convex"
         return None
+
+
+def unit_of(cost: Any, size: Callable[[Any], float] = ordinary_size) -> float:
+    """The size of the cost's smallest term, unless that is negligible beside its largest."""
+    sizes = term_sizes(cost, size) or [1.0]
+    return max(min(sizes), _NEGLIGIBLE * max(sizes))

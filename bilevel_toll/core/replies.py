@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.bisection import bisect
 from bilevel_toll.core.domains import enter_domain
 from bilevel_toll.core.expressions import (
     bounds,
@@ -35,6 +37,8 @@ BLUR = 2e-8
 _FAINTEST = 1e-3  # a cost that the leader's decision has nearly switched off is magnified by at most its inverse
 _MAGNIFIED = 32.0  # for a global solve, whose tolerances are absolute
 _REACH = 10.0
+_BEATEN = 1e-4  # of the scaled cost: a point that is better by this much refutes a global solve
+_CHALLENGING_BOXES, _PROVING_BOXES = 60, 4000
 
 
 class ExactSolver(Protocol):
@@ -141,6 +145,32 @@ class ReplyModel:
         self.model.goal = pyo.Objective(expr=1e-3 * (goal + sum(self._tied) / BLUR) if self._tied else goal)
         return self.read(solver.descend(self.model) if local else solver(self.model, convex))
 
+    def challenged(self, reply: Reply, solver: ExactSolver) -> Reply:
+        """The reply of the last global solve, unless bisection or a descent from its best box finds a better one.
+
+        The solver is then wrong about this model, so only bisection can prove a reply.
+        """
+        goal, copies = self.model.goal.expr, list(self.model.reply.values())
+        rows = [Row.of(row, row.expr) for row in self.model.rows.values() if row.active]
+        claimed = math.inf
+        if reply.status == "optimal":
+            with holding(ComponentMap((copy, reply.values[v]) for copy, v in zip(copies, self.own, strict=True))):
+                claimed = evaluate(goal)
+        margin = _BEATEN * max(1.0, abs(claimed) if math.isfinite(claimed) else 0.0)
+        found = bisect(goal, rows, claimed, margin, _CHALLENGING_BOXES)
+        least = found.cost
+        if found.bound < least - margin and all(copy.is_continuous() for copy in copies):
+            with holding(found.promising):
+                local = solver.descend(self.model)
+            least = min(least, local.objective) if local.status == "optimal" else least
+        if not least < claimed - margin:
+            return reply
+        margin = TOLERANCE * max(1.0, abs(least))
+        proof = bisect(goal, rows, math.inf, margin, _PROVING_BOXES)
+        if proof.cost - proof.bound > margin:
+            return Reply("not solved reliably by the global solver")
+        return self.read(SimpleNamespace(status="optimal", values=proof.best))
+
     def read(self, solution: Any) -> Reply:
         """A solution of the model, in the user's variables."""
         if solution.status != "optimal":
@@ -158,6 +188,13 @@ def best_reply(follower: FollowerProblem, solver: ExactSolver, *, convex: bool, 
 
     With `forgiving`, rows are widened as in `ReplyModel`, though a continuous follower's only if it is infeasible.
     """
+    try:
+        return _best_reply(follower, solver, convex, forgiving)
+    except ArithmeticError:  # such as a division by a variable of the leader's that is 0
+        return Reply("without a value at this decision")
+
+
+def _best_reply(follower: FollowerProblem, solver: ExactSolver, convex: bool, forgiving: bool) -> Reply:
     if follower.is_linear or (follower.is_quadratic and convex and not follower.has_integers):
         reply = _from_arrays(follower, solver, forgiving)
         if follower.is_linear or reply.status == "optimal":
@@ -213,6 +250,8 @@ def _from_model(follower: FollowerProblem, solver: ExactSolver, convex: bool, fo
     fresh = ReplyModel([follower], forgiving=forgiving)
     scale = present_scale(follower) / (1 if convex else _MAGNIFIED)
     reply = fresh.minimise(follower.varying_cost, solver, convex=convex, scale=scale)
+    if not convex and follower.curved_parts and reply.status in ("optimal", "infeasible"):
+        reply = fresh.challenged(reply, solver)
     if reply.status == "optimal" and follower.roaming:
         with holding(reply.values):
             return reply if _is_attained(follower, solver, convex) else Reply("not known to have a best reply")

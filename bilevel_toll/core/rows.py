@@ -16,10 +16,13 @@ from bilevel_toll.core.expressions import (
     term_sizes,
     variables_in,
 )
+from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.core.scaling import INFINITE
 from bilevel_toll.errors import ModelError
 
-INTEGER_SHARPNESS = 1e-3  # integers carry no solver noise, so they get this share of the usual tolerance
+_INTEGER_ROUNDING = 1e-5  # integers carry no solver noise, so their rows get this share of the usual tolerance
+_EXACT_UP_TO = 2.0**52
+_CANCELLATION = 1e3  # terms that cancel tighten a row's tolerance by at most this factor
 
 
 @dataclass(eq=False)
@@ -33,9 +36,12 @@ class Row:
 
     @classmethod
     def of(cls, source: Any, relation: Any) -> "Row":
-        """The row for a relation. An equality `a == b` has the body a − b, and a bare expression has no limits."""
+        """The row for a relation. A bare expression has no limits.
+
+        An equality `a == b` has the body a − b. Where Python hides the order of the sides, it is taken as reflected.
+        """
         if isinstance(relation, ex.EqualityExpression):
-            left, right = relation.args
+            left, right = relation.args[::-1] if _may_be_reflected(relation) else relation.args
             if is_constant(right):
                 return cls(source, _limit(source, right), left, _limit(source, right))
             return cls(source, 0.0, left - right, 0.0)
@@ -81,13 +87,38 @@ class Row:
         return max(self.lower - value, value - self.upper, 0.0) if math.isfinite(value) else math.inf
 
     def violation(self) -> float:
-        """The excess, relative to the size of the row's terms."""
+        """The excess, relative to the numbers in the row at the present values.
+
+        A row of integers may miss by rounding alone, and not at all if its data are whole. Any other is measured by its
+        largest term, or by its limit where terms far larger than that cancel.
+        """
         if not 0 < (excess := self.excess()) < math.inf:
             return excess
-        weight = INTEGER_SHARPNESS if all(variable.is_integer() for variable in self.variables) else 1.0
+        terms = largest_term(self.body)
+        if all(variable.is_integer() for variable in self.variables):
+            is_whole = excess % 1 == 0 and terms % 1 == 0 and terms < _EXACT_UP_TO
+            return excess if is_whole else excess / (_INTEGER_ROUNDING * (terms or excess))
+        limit = min((abs(limit) for _, limit in self.sides() if limit), default=math.inf)
+        terms = min(terms, max(_CANCELLATION * limit, terms / _CANCELLATION))
         noisy = term_sizes(self.body, lambda v: 0.0 if v.is_integer() else ordinary_size(v))  # a big-M earns nothing
-        floor = min(self.scale, max(noisy or [min(term_sizes(self.body), default=1.0)]))
-        return excess / max(floor, weight * largest_term(self.body))
+        return excess / max(min(self.scale, max(noisy, default=self.scale)), terms)
+
+    def is_binding(self) -> bool:
+        """Whether the present values break the row, or meet one of its limits."""
+        value, room = evaluate(self.body), TOLERANCE * largest_term(self.body)
+        return not self.lower + room < value < self.upper - room
+
+
+def has_unclear_sides(relation: Any) -> bool:
+    """Whether an equality has variables on both sides, and may have been written either way round."""
+    is_equality = isinstance(relation, ex.EqualityExpression)
+    return is_equality and _may_be_reflected(relation) and not any(map(is_constant, relation.args))
+
+
+def _may_be_reflected(equality: Any) -> bool:
+    """Python hands `a == b` over as (b, a) when the class of b derives from that of a."""
+    first, second = map(type, equality.args)
+    return first is not second and issubclass(first, second)
 
 
 def between(lower: float, body: Any, upper: float, scale: float = 1.0) -> Any:

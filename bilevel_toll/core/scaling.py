@@ -1,8 +1,8 @@
-"""Finds the ordinary size of each variable from a model's own numbers, so that no tolerance depends on a unit.
+"""Finds the ordinary size of each variable from a model's own numbers, so that a solver sees no unit.
 
 The terms of a sum are taken to be of one size. Sizes therefore spread from the constants, and from the variables that
 are already known, to the rest. A bound only caps a size, since it may be far too wide, and supplies one as a last
-resort. Where the evidence conflicts, the smaller size is the safer one: it can only make a tolerance stricter.
+resort. Where the evidence conflicts, the smaller size is taken.
 
 Every factor is a power of two, so that scaling is exact, and it is 1 wherever the numbers are ordinary already.
 """
@@ -23,6 +23,7 @@ INFINITE = 1e20  # a limit this large is no limit, as solvers and their files ha
 _ORDINARY = 13  # evidence within this of 1 is heard first, so that a stray 1e-9 or a big-M does not set the scale
 _CREDIBLE = -43, 50  # outside this, a number is a rounding error or stands for infinity
 _BAND = 10
+_ABOVE_FLOOR = 4  # a bound that keeps a variable from 0 is better evidence than a far one
 _SMALL, _LARGE, _LARGE_IF_CURVED = -4, 10, 4  # a size between these is left at 1
 _NEGLIGIBLE = 1e-12
 
@@ -40,15 +41,18 @@ class Sums:
     weak: NDArray[np.bool_]
 
 
-def infer_sizes(sums: Sums, box: Floats, known: Floats) -> Floats:
-    """A size for each variable, given its range in `box`, and the `known` sizes with NaN for the others."""
+def infer_sizes(sums: Sums, box: Floats, known: Floats, *, seeded: bool = True) -> Floats:
+    """A size for each variable, given its range in `box`, and the `known` sizes with NaN for the others.
+
+    Where no number bears on some variables, one of them is taken to be of size 1 if `seeded`, and else all stay NaN.
+    """
     if not np.isnan(known).any():
         return known
     with np.errstate(divide="ignore", invalid="ignore"):
         cap = np.log2(abs(box).max(axis=1))
         floor = np.log2(abs(np.clip(0.0, box[:, 0], box[:, 1])))
         cap[~((cap > _CREDIBLE[0]) & (cap < _CREDIBLE[1]))] = np.inf
-        level = _spread(sums, np.log2(known), np.minimum(floor, cap), cap)
+        level = _spread(sums, np.log2(known), np.minimum(floor, cap), cap, seeded)
     (term, column), power = sums.powers.coords, sums.powers.data
     degree = np.zeros(known.size)
     np.maximum.at(degree, column, np.bincount(term, np.where(power < 0, 3, np.ceil(power)))[term])
@@ -57,13 +61,14 @@ def infer_sizes(sums: Sums, box: Floats, known: Floats) -> Floats:
     large = np.where(degree > 1, (level - 2) * (level > _LARGE_IF_CURVED), (level - 6) * (level > _LARGE))
     steep = level + np.clip(room - 2, 0, 4)  # a high power magnifies any shortfall in a size
     chosen = np.where(degree > 2, steep * (abs(steep) > 2), np.where(level < _SMALL, small, large))
-    return np.where(np.isnan(known), 2.0**chosen, known)
+    return np.where(np.isnan(known), 2.0 ** np.where(np.isnan(level), np.nan, chosen), known)
 
 
-def _spread(sums: Sums, level: Floats, floor: Floats, cap: Floats) -> Floats:
+def _spread(sums: Sums, level: Floats, floor: Floats, cap: Floats, seeded: bool) -> Floats:
     """Fill in the missing levels. Each round takes the best kind of evidence that is at hand."""
     (term, column), power = sums.powers.coords, sums.powers.data
-    base, count, seeded = np.log2(sums.coefficient), sums.group.size, False
+    base, count, is_first_seed = np.log2(sums.coefficient), sums.group.size, True
+    by_bounds = np.where(floor >= -_ORDINARY, np.minimum(cap, floor + _ABOVE_FLOOR), cap)
     while (unknown := np.isnan(level)).any():
         missing = unknown[column]
         lacks = np.bincount(term, missing, count)
@@ -73,19 +78,21 @@ def _spread(sums: Sums, level: Floats, floor: Floats, cap: Floats) -> Floats:
         at = np.flatnonzero(missing & (lacks[term] == 1))
         guess = (largest[sums.group[term[at]]] - value[term[at]]) / power[at]
         credible = (guess > _CREDIBLE[0]) & (guess < _CREDIBLE[1])
-        at, capped = at[credible], np.flatnonzero(unknown & np.isfinite(cap))
+        at, capped = at[credible], np.flatnonzero(unknown & np.isfinite(by_bounds))
         guess = np.clip(guess[credible], floor[column[at]], cap[column[at]])
         rank = np.where(abs(guess) <= _ORDINARY, -20, guess // _BAND - 10 * (guess < 0))
         rank = np.where(sums.weak[term[at]], np.maximum(rank, 3), rank)
-        columns, guess = np.append(column[at], capped), np.append(guess, cap[capped])
+        columns, guess = np.append(column[at], capped), np.append(guess, by_bounds[capped])
         if columns.size:
-            rank = np.append(rank, cap[capped] // _BAND)
+            rank = np.append(rank, by_bounds[capped] // _BAND)
             best = rank == rank.min()
             chosen, medians = _lower_medians(columns[best], guess[best])
             level[chosen] = 2 * np.round(medians / 2)  # coarsely, so that gains near 1 do not compound along a chain
+        elif seeded:
+            chosen = _one_of_each_part(sums, unknown) if is_first_seed else np.flatnonzero(unknown)
+            level[chosen], is_first_seed = np.ceil(np.maximum(floor[chosen], 0.0)), False
         else:
-            chosen = np.flatnonzero(unknown) if seeded else _one_of_each_part(sums, unknown)
-            level[chosen], seeded = np.ceil(np.maximum(floor[chosen], 0.0)), True
+            break
     return level
 
 

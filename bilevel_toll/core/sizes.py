@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,9 @@ _ONE: Term = (1.0, ())
 class Evidence:
     """The sums in a model. One that is nested in a power or a product stands there as a variable of its own."""
 
-    def __init__(self) -> None:
+    def __init__(self, ranges: Callable[[Any], tuple[float, float]] = bounds) -> None:
         self.variables: list[Any] = []
+        self._ranges = ranges
         self._box: list[tuple[float, float]] = []
         self._column: dict[int, int] = {}
         self._named: dict[int, list[Term]] = {}
@@ -36,14 +37,18 @@ class Evidence:
             limit = max((abs(limit) for limit in (lower, upper) if abs(limit) < INFINITE), default=0.0)
             self._add_sum([*terms, *_constant(limit)])
 
+    def add_ratios(self, body: Any) -> None:
+        """Add a row without its constants, which leaves only how its variables compare in size."""
+        self._add_sum([term for term in self._terms(body) if term[1]])
+
     def add_objective(self, expression: Any) -> None:
         self._add_sum([term for term in self._terms(expression) if term[1]], weak=True)
 
     def add_size(self, expression: Any, size: float) -> None:
         self._add_sum([*self._terms(expression), *_constant(size)])
 
-    def sizes(self, known: dict[int, float]) -> dict[int, float]:
-        """Each variable's size by its `id`, given some that are `known`. An integer's is 1."""
+    def sizes(self, known: dict[int, float], *, seeded: bool = True) -> dict[int, float]:
+        """Each variable's size by its `id`, given some that are `known`, as in `infer_sizes`. An integer's is 1."""
         terms = [term for members, _ in self._sums for term in members]
         counts = [len(members) for members, _ in self._sums]
         entries = np.array([(t, *factor) for t, term in enumerate(terms) for factor in term[1]]).reshape(-1, 3)
@@ -57,7 +62,7 @@ class Evidence:
         given = np.full(len(self._box), math.nan)
         columns = [self._column[id(variable)] for variable in self.variables]
         given[columns] = [1.0 if v.is_integer() else known.get(id(v), math.nan) for v in self.variables]
-        found = infer_sizes(sums, np.array(self._box).reshape(-1, 2), given)
+        found = infer_sizes(sums, np.array(self._box).reshape(-1, 2), given, seeded=seeded)
         return dict(zip(map(id, self.variables), found[columns].tolist(), strict=True))
 
     def _add_sum(self, terms: list[Term], *, weak: bool = False) -> None:
@@ -79,7 +84,7 @@ class Evidence:
             return _constant(node)
         if node.is_variable_type() and not node.fixed:
             if id(node) not in self._column:
-                self._column[id(node)] = self._new_column(bounds(node))
+                self._column[id(node)] = self._new_column(self._ranges(node))
                 self.variables.append(node)
             return [(1.0, ((self._column[id(node)], 1.0),))]
         if not (node.is_expression_type() and node.is_potentially_variable()):

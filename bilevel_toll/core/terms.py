@@ -28,3 +28,10 @@ def weighted_terms(
         yield from weighted_terms(node.args[0], whole, weight / evaluate(node.args[1]))
     else:
         yield weight, node
+
+
+def split_constant(expression: Any) -> tuple[Any, float]:
+    """A sum without its terms that are numbers, and the total of those."""
+    if not isinstance(expression, ex.SumExpression) or not any(map(is_number, expression.args)):
+        return expression, 0.0
+    return sum(term for term in expression.args if not is_number(term)), sum(filter(is_number, expression.args))

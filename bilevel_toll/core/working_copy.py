@@ -9,11 +9,11 @@ from pyomo.mpec import Complementarity
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.analysis import analyse
+from bilevel_toll.core.cloning import write_model
 from bilevel_toll.core.expressions import nearest_allowed, ordinary_size, scale_of, set_size
 from bilevel_toll.core.kkt import Conditions, add_block, define_kkt, within_reach
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.rows import Complement, between
-from bilevel_toll.errors import OutOfTime
 
 if TYPE_CHECKING:
     from bilevel_toll.solvers.run import Run
@@ -39,9 +39,9 @@ class WorkingCopy:
     def __init__(self, original: Problem, run: "Run | None" = None) -> None:
         self.original, self._run = original, run
         self.check_time()
-        self.model = original.model.clone()
-        self.check_time()
-        self.problem = analyse(self.model, sized=True)
+        self.model, twins = write_model(original, self.check_time)
+        self.problem = analyse(self.model, sized=True, check_time=self.check_time)
+        self.problem.variables = twins
         self.block = add_block(self.model, "bilevel")
         self.apart = add_block(self.block, "apart")
         self.conditions: list[Conditions] = []
@@ -53,8 +53,8 @@ class WorkingCopy:
             follower.block._reformulated = True
 
     def check_time(self) -> None:
-        if self._run is not None and self._run.stopped:
-            raise OutOfTime
+        if self._run is not None:
+            self._run.check_time()
 
     def add_kkt(self, *, fritz_john: bool = False) -> None:
         """Add the optimality conditions of every convex, continuous follower, and expand the blocks."""

@@ -19,7 +19,7 @@ from bilevel_toll.errors import ModelError
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import Solution, exact_solver, optimize
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
-from bilevel_toll.solvers.strategy import check
+from bilevel_toll.solvers.strategy import check_stated
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def audit(model: Any, epsilon: float = 0.0, **options: Any) -> Audit:
     if epsilon and problem.blocks:
         raise ModelError(f"epsilon has no meaning for '{problem.blocks[0].name}'; see the satisficing template")
     with Run(**options) as run:
-        checked = check(problem, ComponentMap((v, v.value) for v in problem.variables), run)
+        checked = check_stated(problem, ComponentMap((v, v.value) for v in problem.variables), run)
         if not checked.certificate.passed:
             raise ModelError(f"the model holds no solution to audit; solve it first ({checked.certificate})")
         copy, open_rows = _all_replies(problem, epsilon, run)

@@ -14,15 +14,15 @@ from bilevel_toll.solvers.run import Run
 Answer = TypeVar("Answer")
 Point = TypeVar("Point")
 
-_NOISE = 1e-6  # how far solver tolerances can move an objective, relative to its size
+NOISE = 1e-6  # how far solver tolerances can move an objective, relative to its size
 _LIBRARIES = ("bilevel-toll", "pyomo", "highspy", "pyscipopt", "casadi", "numpy", "scipy", "numba")
 
 
 class Search(Generic[Answer]):
     """The best verified answer so far, the best valid bound, and their history.
 
-    `unit` is the size of objective that counts as ordinary. A difference below a millionth of it is a gap of zero,
-    which lets an objective of 0 be proved.
+    `unit` is the size of objective that counts as ordinary. A difference below a millionth of it is `negligible`, and
+    counts as a gap of zero, which lets an objective of 0 be proved.
     """
 
     def __init__(self, run: Run, sense: Literal["min", "max"] = "min", *, unit: float = 1.0) -> None:
@@ -53,9 +53,13 @@ class Search(Generic[Answer]):
         if bound is not None and self.sign * float(bound) > self._floor:
             self._floor, self.bound_source = self.sign * float(bound), source
 
+    @property
+    def negligible(self) -> float:
+        return NOISE * self.unit
+
     def tolerance(self, objective: float) -> float:
         """How near to an objective a bound must be to prove it."""
-        return max(max(self.run.options.gap, 1e-9) * abs(objective), _NOISE * self.unit)
+        return max(max(self.run.options.gap, 1e-9) * abs(objective), self.negligible)
 
     def withdraw_bound(self, reason: str) -> None:
         self._floor = -math.inf
@@ -67,6 +71,11 @@ class Search(Generic[Answer]):
     @property
     def infeasible(self) -> bool:
         return self._floor == math.inf and self.objective is None
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether the incumbent beats the bound, or a claim of infeasibility."""
+        return self.objective is not None and self._floor > -math.inf and self.bound is None and not self.unbounded
 
     @property
     def bound(self) -> float | None:
@@ -136,16 +145,16 @@ class Search(Generic[Answer]):
             return None
         if objective is None or self._floor <= self.sign * objective:
             return self.sign * self._floor
-        within_noise = self._floor - self.sign * objective <= 10 * _NOISE * max(abs(objective), self.unit)
+        within_noise = self._floor - self.sign * objective <= 10 * NOISE * max(abs(objective), self.unit)
         return objective if within_noise else None
 
     def _gap_for(self, objective: float | None) -> float | None:
         bound = self._bound_for(objective)
         if objective is None or bound is None:
             return None
-        if (distance := abs(objective - bound)) <= _NOISE * self.unit:
+        if (distance := abs(objective - bound)) <= self.negligible:
             return 0.0
-        return distance / abs(objective) if abs(objective) > _NOISE * self.unit else None
+        return distance / abs(objective) if abs(objective) > self.negligible else None
 
     def _proves(self, objective: float | None) -> bool:
         gap = self._gap_for(objective)

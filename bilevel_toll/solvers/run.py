@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
+from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.compiled import clock
 from bilevel_toll.solvers.options import Options, overlay, read_profile
 from bilevel_toll.solvers.progress import Progress
@@ -82,6 +83,11 @@ class Run:
     @property
     def stopped(self) -> bool:
         return self.remaining <= 0
+
+    def check_time(self) -> None:
+        """Raise `OutOfTime` if the run has stopped. A step that has nothing to return until it ends calls this."""
+        if self.stopped:
+            raise OutOfTime
 
     @property
     def stop_reason(self) -> str | None:

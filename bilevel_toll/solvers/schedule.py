@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from bilevel_toll.core.expressions import nearest_allowed
 from bilevel_toll.errors import ModelError, OutOfTime, SolverError
+from bilevel_toll.solvers.challenge import challenge, rests_on_global_solve
 from bilevel_toll.solvers.responses import with_replies
-from bilevel_toll.solvers.strategy import Attempt, Strategy, check
+from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _EXACT_SHARE = 0.8  # of the time left, when a local strategy waits behind an exact one
 _LOCAL_SHARE = 0.5  # of the time left, for all the local strategies that an exact one makes way for
@@ -50,12 +50,11 @@ class Schedule:
     def try_doing_nothing(self) -> bool:
         """Offer the decision nearest to zero, with its replies, and say whether that is an answer."""
         problem, run = self.attempt.problem, self.run.overtime()
-        values = with_replies(problem, [nearest_allowed(v, 0.0) for v in problem.leader_variables], run)
-        checked = None if values is None else check(problem, values, self.run)
-        if checked is None or not checked.certificate.passed:
-            return False
-        self.attempt.offer(checked.objective, checked)
-        return True
+        values = with_replies(problem, [problem.nearest_in_box(v, 0.0) for v in problem.leader_variables], run)
+        rejected = self.attempt.rejected
+        passed = values is not None and self.attempt.submit(values).certificate.passed
+        self.attempt.rejected = rejected
+        return passed
 
     def _is_open(self) -> bool:
         return not (self.attempt.closed or self.run.stopped)
@@ -100,8 +99,12 @@ class Schedule:
                 attempt.notes.append(f"{strategy.name} gave up: {error}.")
         finally:
             attempt.run = self.run
-        if attempt.infeasible and self.try_doing_nothing():
-            attempt.withdraw_bound(f"{strategy.name} called the problem infeasible, but doing nothing is an answer.")
+        if attempt.infeasible:
+            self.try_doing_nothing()
+        if attempt.closed and not attempt.unbounded and rests_on_global_solve(attempt.problem):
+            challenge(attempt)
+        if attempt.is_refuted:
+            attempt.withdraw_bound(f"A verified answer has beaten what {strategy.name} proved, so that is withdrawn.")
         if attempt.bound != before[1]:
             attempt.bound_source = attempt.bound_source or f"the strategy {strategy.name}"
         if (attempt.objective, attempt.bound) != before or attempt.closed:

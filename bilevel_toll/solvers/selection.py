@@ -1,16 +1,20 @@
 """Choosing strategies for a model, running them in turn, and reporting what they proved."""
 
+import math
 from typing import Any
 
 import pandas as pd
+import pyomo.environ as pyo
 
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import evaluate, holding, is_number, load
+from bilevel_toll.core.expressions import evaluate, holding, is_number, load, sense_of
+from bilevel_toll.core.presolve import Presolve
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.result import Result
 from bilevel_toll.core.working_copy import WorkingCopy
-from bilevel_toll.errors import ModelError
+from bilevel_toll.errors import ModelError, OutOfTime
 from bilevel_toll.solvers.diagnosis import cause_of_infeasibility, flat_violation
+from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.explanation import Explanation
 from bilevel_toll.solvers.planning import plan
 from bilevel_toll.solvers.registry import strategies
@@ -19,6 +23,8 @@ from bilevel_toll.solvers.schedule import Schedule
 from bilevel_toll.solvers.single_level import require_named_solvers
 from bilevel_toll.solvers.strategies.kkt.complementarity import kkt_refusal
 from bilevel_toll.solvers.strategy import Attempt, Strategy
+
+_MOST_RESIZINGS = 4
 
 
 def solve(model: Any, strategy: str | Strategy | None = None, **options: Any) -> Result:
@@ -53,9 +59,35 @@ def _known(problem: Problem, strategy: str | Strategy | None) -> tuple[str, dict
 def solve_within(model: Any, run: Run, custom: Strategy | None = None) -> Result:
     """`solve`, inside a run that has already begun."""
     require_named_solvers(run.options)
-    problem = analyse(model)
+    try:
+        check_time = run.overtime(math.inf).check_time
+        presolve = Presolve(analyse(model, check_time=check_time), check_time)
+    except OutOfTime:
+        return _unread(model, run)
+    attempt, credited = _search(presolve, run, custom)
+    for _ in range(_MOST_RESIZINGS):
+        if attempt.incumbent is None or attempt.unbounded or not presolve.resize(attempt.incumbent.values):
+            break
+        attempt, credited = _search(presolve, run, custom, earlier=attempt)
+    problem = presolve.stated
+    result = _conclude(attempt, credited)
+    result.provenance |= {"objective": _objective_name(problem), "bound": attempt.bound_source}
+    if attempt.incumbent is not None and result.verified:
+        load(attempt.incumbent.values)
+        for block in problem.blocks:
+            block.loaded(run)
+    return result
+
+
+def _search(
+    presolve: Presolve, run: Run, custom: Strategy | None, earlier: Attempt | None = None
+) -> tuple[Attempt, str]:
+    """Run the strategies, and name the last that made progress. Of an `earlier` attempt, only the answer is kept."""
+    problem = presolve.conditioned
     requested, known = _known(problem, custom or run.options.strategy)
-    chosen, attempt = plan(problem, requested, known, thorough=False), Attempt(problem, run)
+    chosen, attempt = plan(problem, requested, known, thorough=False), Attempt(problem, run, presolve)
+    if earlier is not None and earlier.incumbent is not None:
+        attempt.submit(earlier.incumbent.values)
     attempt.notes += [f"The faster strategy {name} was ruled out: {why}." for name, why in chosen.ruled_out.items()]
     related = [strategy for strategy in known.values() if not strategy.lack(problem)]
     for strategy in related:
@@ -66,13 +98,14 @@ def solve_within(model: Any, run: Run, custom: Strategy | None = None) -> Result
         schedule.try_doing_nothing()
     for strategy in related:
         strategy.close(problem, attempt)
-    result = _conclude(attempt, schedule.credited)
-    result.provenance |= {"objective": _objective_name(problem), "bound": attempt.bound_source}
-    if attempt.incumbent is not None and result.verified:
-        load(attempt.incumbent.values)
-        for block in problem.blocks:
-            block.loaded(run)
-    return result
+    return attempt, schedule.credited
+
+
+def _unread(model: Any, run: Run) -> Result:
+    objectives = model.component_data_objects(pyo.Objective, active=True, descend_into=False)
+    search: Search[None] = Search(run, sense_of(next(objectives, None)))
+    search.notes.append("The solve was stopped before the model had been read.")
+    return search.result("pyomo", run.options.strategy)
 
 
 def explain(model: Any, strategy: str | Strategy = "auto") -> Explanation:
@@ -97,17 +130,17 @@ def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
 
 
 def _conclude(attempt: Attempt, strategy: str) -> Result:
-    problem, best = attempt.problem, attempt.incumbent
+    problem, best = attempt.presolve.stated, attempt.incumbent
     summary = {"problem_class": problem.describe()} | attempt.summary
     if attempt.unbounded:
         return attempt.result("pyomo", strategy, summary=summary)
     if best is None:
         if attempt.infeasible:
-            summary["infeasibility"], sentence = cause_of_infeasibility(problem, attempt.run)
+            summary["infeasibility"], sentence = cause_of_infeasibility(attempt.presolve.conditioned, attempt.run)
             attempt.notes.append(sentence)
         failed = attempt.rejected.certificate if attempt.rejected and not attempt.infeasible else None
         return attempt.result("pyomo", strategy, certificate=failed, summary=summary, tables=attempt.tables)
-    if row := flat_violation(problem, best.values):
+    if row := flat_violation(attempt.presolve.conditioned, best.values):
         attempt.withdraw_bound(
             f"The answer misses '{row.name}' within tolerance, where that row is flat and Slater's condition fails. "
             "It may be less accurate than the tolerance suggests, so nothing is claimed about optimality."
@@ -132,8 +165,8 @@ def _tables(problem: Problem, values: Any) -> dict[str, pd.DataFrame]:
     names = {id(dual): f"dual({row.name})" for f in problem.followers for row, dual in f.duals.items()}
     unlisted = {id(variable) for block in problem.blocks for variable in block.outputs()}
     rows = [
-        (names.get(id(variable), variable.name), owners.get(id(variable), "leader"), value)
-        for variable, value in values.items()
+        (names.get(id(variable), variable.name), owners.get(id(variable), "leader"), values[variable])
+        for variable in problem.variables
         if id(variable) not in unlisted
     ]
     tables = {"variables": pd.DataFrame(rows, columns=["variable", "owner", "value"])}

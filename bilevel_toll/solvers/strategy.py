@@ -1,17 +1,21 @@
 """What a strategy is, and the attempt that it reports to."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.certificate import Checked, certify
 from bilevel_toll.core.expressions import sense_of
+from bilevel_toll.core.presolve import Presolve
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.errors import ModelError
-from bilevel_toll.solvers.driver import Search
+from bilevel_toll.solvers.driver import NOISE, Search
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import exact_solver
+
+_ROUNDING = 1e-9
 
 
 def check(problem: Problem, values: ComponentMap, run: Run) -> Checked:
@@ -20,23 +24,41 @@ def check(problem: Problem, values: ComponentMap, run: Run) -> Checked:
     return certify(problem, values, exact_solver(run), run)
 
 
+def check_stated(problem: Problem, values: ComponentMap, run: Run) -> Checked:
+    """The same for a problem as the user stated it, in the sizes that these values support."""
+    presolve = Presolve(problem)
+    checked = check(presolve.conditioned, presolve.completed(values, problem), run)
+    if checked.certificate.passed and presolve.resize(checked.values):
+        checked = check(presolve.conditioned, presolve.completed(values, presolve.stated), run)
+    return checked
+
+
 class Attempt(Search[Checked]):
     """The search for one model's answer. A point becomes the incumbent only by passing the certificate."""
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        super().__init__(run, sense_of(problem.objective), unit=problem.unit)
+    def __init__(self, problem: Problem, run: Run, presolve: Presolve | None = None) -> None:
+        self.presolve = presolve or Presolve(problem)
+        super().__init__(run, sense_of(problem.objective), unit=self.presolve.conditioned.unit)
         self.problem = problem
         self.rejected: Checked | None = None
         self.summary: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
+        self._largest_term = 0.0  # of the objective, at the incumbent
+
+    @property
+    def negligible(self) -> float:
+        """The inferred unit is a guess, so it may only tighten what rounding at the answer would allow."""
+        return min(NOISE * self.unit, max(NOISE, _ROUNDING * self._largest_term))
 
     def submit(self, values: ComponentMap) -> Checked:
         """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far."""
-        checked = check(self.problem, values, self.run)
-        if checked.certificate.passed:
-            self.offer(checked.objective, checked)
-        else:
+        conditioned = self.presolve.conditioned
+        checked = check(conditioned, self.presolve.completed(values, self.problem), self.run)
+        checked = replace(checked, values=self.presolve.completed(checked.values, conditioned))
+        if not checked.certificate.passed:
             self.rejected = checked
+        elif self.offer(checked.objective, checked):
+            self._largest_term = checked.largest_term
         return checked
 
 

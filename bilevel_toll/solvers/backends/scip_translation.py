@@ -55,7 +55,10 @@ class Translation:
                 raise ModelError(f"SCIP cannot express '{members.name}', an ordered set of level {members.level}")
             items = list(members.get_items())
             add = scip.addConsSOS1 if members.level == 1 else scip.addConsSOS2
-            add([self._column(variable) for variable, _ in items], weights=[weight for _, weight in items])
+            columns = [self._column(variable) for variable, _ in items]
+            add(columns, weights=[weight for _, weight in items])
+            for column in columns:  # SCIP 10 can cut off the optimum once presolve has replaced a member
+                scip.markDoNotAggrVar(column)
         total, constant = self._expression(objective, minimised(objective), self.scaling.unit)
         self._cost, self._constant, self.epigraph = minimised(objective), constant, None
         if not isinstance(total, pyscipopt.Expr) or total.degree() > 1 or horizon < math.inf:
@@ -110,12 +113,14 @@ class Translation:
         if isinstance(node, ex.SumExpression):
             return _sum(node, parts)
         if isinstance(node, ex.ProductExpression):
-            return factor * second_factor, inner * second
+            return factor * second_factor, _product(inner, second)
         if isinstance(node, ex.DivisionExpression):
             return factor / second_factor, inner / second
         if isinstance(node, ex.PowExpression) and isinstance(second, float):
             return _power(factor, inner, second_factor * second)
         if isinstance(node, ex.PowExpression):
+            if interval(node.args[0])[0] <= 0:  # exp(b·log a) has no value at a = 0, where the power has one
+                raise ValueError("the base of a power whose exponent varies needs a positive lower bound")
             return 1.0, pyscipopt.exp(second_factor * second * _log(factor, inner))
         return _function(node.getname(), factor, inner)
 
@@ -132,6 +137,14 @@ def _sum(node: Any, parts: list[tuple[float, Any]]) -> tuple[float, Any]:
         size = max(size, lower, -upper)
     common = 1.0 if not size or _ORDINARY[0] <= size <= _ORDINARY[1] else 2.0 ** round(math.log2(size))
     return common, pyscipopt.quicksum(factor / common * inner for factor, inner in parts)
+
+
+def _product(first: Any, second: Any) -> Any:
+    """Beyond the second degree, a product of sums is not multiplied out, which would cost it its accuracy."""
+    polynomials = [part for part in (first, second) if isinstance(part, pyscipopt.Expr)]
+    if len(polynomials) == 2 and first.degree() + second.degree() > 2 and len(first.terms) * len(second.terms) > 1:
+        return buildGenExprObj(first) * buildGenExprObj(second)
+    return first * second
 
 
 def _power(factor: float, inner: Any, power: float) -> tuple[float, Any]:

@@ -13,10 +13,10 @@ from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.expressions import interval
 from bilevel_toll.core.kkt import add_block
+from bilevel_toll.core.lattice import lattice_step
 from bilevel_toll.core.replies import BLUR
 from bilevel_toll.core.rows import between
 from bilevel_toll.core.working_copy import Pair
-from bilevel_toll.solvers.strategies.cutting.matrices import lattice_step
 
 WIDEST_MARGIN = 1e-5
 _LARGEST_M = 1e6

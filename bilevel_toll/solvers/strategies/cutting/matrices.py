@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -12,25 +11,12 @@ from bilevel_toll.core.linear import Columns
 from bilevel_toll.network.graph import Floats
 
 _PASSES = 4
-_LARGEST_DENOMINATOR, _LARGEST_MULTIPLE = 10**5, 1e6
 
 
 def linear_terms(expressions: Sequence[Any], columns: Columns) -> tuple[sparse.csr_array, Floats]:
     """The coefficients and constants of some expressions, which must be linear."""
     forms: list[Any] = [columns.linear(expression) for expression in expressions]
     return columns.matrix([form.terms for form in forms]), np.array([form.constant for form in forms], dtype=float)
-
-
-def lattice_step(coefficients: Any) -> float:
-    """The largest number of which every coefficient is a modest multiple, or 0 if there is none."""
-    sizes = sorted({abs(float(coefficient)) for coefficient in coefficients if coefficient})
-    if not sizes:
-        return 0.0
-    ratios = [size / sizes[0] for size in sizes]
-    fractions = [Fraction(ratio).limit_denominator(_LARGEST_DENOMINATOR) for ratio in ratios]
-    common = math.lcm(*(fraction.denominator for fraction in fractions))
-    exact = all(math.isclose(ratio, fraction, rel_tol=1e-14) for ratio, fraction in zip(ratios, fractions, strict=True))
-    return sizes[0] / common if exact and common <= _LARGEST_MULTIPLE / ratios[-1] else 0.0
 
 
 def activities(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -42,7 +42,7 @@ class Relaxation:
     """Minimises `cost` over the high-point relaxation, the continuous followers' KKT conditions, and the cuts."""
 
     def __init__(self, attempt: Attempt) -> None:
-        copy = self.copy = WorkingCopy(attempt.problem)
+        copy = self.copy = WorkingCopy(attempt.problem, attempt.run)
         self.attempt = attempt
         self.cost: Any = minimised(copy.problem.objective) / attempt.unit
         if copy.problem.objective is not None:
@@ -97,8 +97,7 @@ class Relaxation:
         attempt = self.attempt
         if attempt.objective is None:
             return math.inf
-        best = attempt.sign * attempt.objective / attempt.unit
-        return best - max(0.9 * attempt.run.options.gap * abs(best), 9e-7)
+        return (attempt.sign * attempt.objective - 0.9 * attempt.tolerance(attempt.objective)) / attempt.unit
 
     def _exhausted(self, solution: Solution) -> bool:
         return solution.status == "infeasible" or (solution.bound is not None and solution.bound >= self._cutoff)

@@ -14,6 +14,7 @@ _SMALLEST = 12  # variables. Parts are joined up to this size, since each solve 
 _WORTHWHILE = 24  # variables in the whole problem
 _KEPT = 0.05  # of the time, for checking the whole answer
 _HEADROOM = 3  # times its even share of the time left, which one part may take
+_CAVEATS = ("epsilon_optimal", "reply_tolerance")  # what holds for one part holds for the whole
 
 
 class Decomposition(Strategy):
@@ -43,6 +44,8 @@ class Decomposition(Strategy):
             left = len(bundles) - done
             found = solve_within(model, run.part(min(_HEADROOM / (left + _HEADROOM - 1), 1.0)))
             attempt.notes += [note for note in found.notes if note not in attempt.notes and "'" not in note]
+            for key in (key for key in _CAVEATS if key in found.summary):
+                attempt.summary[key] = max(found.summary[key], attempt.summary.get(key, False))
             if found.status == "infeasible":
                 return attempt.prove_infeasible()
             if not found.verified:

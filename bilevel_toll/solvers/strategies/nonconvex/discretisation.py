@@ -10,6 +10,7 @@ Every master is a relaxation, so its bound is valid. Answers come from the follo
 
 import math
 
+from bilevel_toll.core.convexity import nodes, root_of
 from bilevel_toll.core.expressions import bounds, interval, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.solvers.driver import drive
@@ -64,6 +65,10 @@ def _obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
     for part, body in ((follower.objective, follower.cost), *((row, row.body) for row in follower.rows)):
         if not all(map(math.isfinite, interval(body, problem.box))):
             return f"'{part.name}' is not proved finite within its variables' bounds"
+    for name, part in follower.curved_parts.items():
+        for base, (least, most) in map(root_of, nodes(part)):
+            if least < most and interval(base, problem.box)[0] <= 0:
+                return f"a power in '{name}' has an exponent that varies, so its base needs a positive lower bound"
     for row in follower.domain:
         if any(id(variable) not in follower.view.position for variable in variables_in([row.body])):
             return f"{row.name} moves with the leader's decision"

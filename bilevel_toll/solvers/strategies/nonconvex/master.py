@@ -28,6 +28,7 @@ _EMPHASIS = 100.0  # on a cut, since a slight regret can be worth much to the le
 _WORTH_A_CUT = 1e-9
 _NEARLY_ZERO = 1e-2
 _LEANING = 1e-7
+_GRAZE = 1e-3
 _IDLE_ROUNDS = 30  # without a time limit, the search ends once its bound has stood still for so long
 
 
@@ -38,8 +39,7 @@ def needs_cuts(problem: Problem, follower: FollowerProblem) -> bool:
 
 
 def _is_smooth(problem: Problem, follower: FollowerProblem) -> bool:
-    convexity, forms = Convexity(follower.view, problem.box), (follower.cost_form, *follower.forms.values())
-    parts = [form.nonlinear for form in forms if form.nonlinear is not None]
+    convexity, parts = Convexity(follower.view, problem.box), follower.curved_parts.values()
     return not (follower.has_integers or any(convexity.has_kink(p) or convexity.has_steep_edge(p) for p in parts))
 
 
@@ -94,14 +94,21 @@ class Master:
                     own = evaluate(twin.varying_cost)
                     load(ComponentMap((variable, best[variable]) for variable in twin.variables))
                     added += self._cut(twin, own - evaluate(twin.varying_cost))
-        if self._bound is not None:  # a reply that ties within tolerance may pass it by a hair
-            attempt.tighten(self._bound if attempt.improves(self._bound) else attempt.objective)
+        if self._bound is not None:
+            attempt.tighten(self._unless_grazed(self._bound))
         self._bounds.append(attempt.bound or 0.0)
         recent = self._bounds[-_IDLE_ROUNDS:]
         idle = len(recent) == _IDLE_ROUNDS and math.isclose(
             recent[0], recent[-1], rel_tol=1e-5, abs_tol=1e-7 * attempt.unit
         )
         return 0 if idle and attempt.run.options.time_limit is None else added
+
+    def _unless_grazed(self, bound: float) -> float:
+        """The bound, or the incumbent if that passes it by a hair, as a reply that ties within tolerance may."""
+        best = self.attempt.objective
+        if best is None or self.attempt.improves(bound):
+            return bound
+        return best if abs(bound - best) <= _GRAZE * max(abs(best), self.attempt.unit) else bound
 
     def _true_replies(self, values: ComponentMap) -> ComponentMap | None:
         """`values`, with each follower that needs cuts at a best reply to them."""

@@ -114,16 +114,19 @@ class Commodity:
                     heapq.heappush(waiting, (estimate, gates | bit[link], length + cost[link], end, (*path, link)))
         return found, not waiting
 
-    def toll_limits(self, paths: list[Path] | None) -> Floats:
+    def toll_limits(self, paths: list[Path] | None, *, thorough: bool = True) -> Floats:
         """For each link, a toll above which a detour is cheaper. `paths` are all the undominated ones, if known.
 
         Without them, the detours are toll-free paths around the link (Dewez, Labbé, Marcotte and Savard, 2008).
+        Unless `thorough`, only those that begin at the origin or end at the destination are tried.
         """
         free, links = np.where(self.tolled, math.inf, self.cost), np.flatnonzero(self.tolled)
         (near, ahead), (near_free, ahead_free) = self.distances(self.cost), self.distances(free)
         start, end = self.tail[links], self.head[links]
         with np.errstate(invalid="ignore"):
-            around = self._tree(free, start)[0][np.arange(links.size), end] if links.size else np.zeros(0)
+            around = np.full(links.size, math.inf)
+            if links.size and thorough:
+                around = self._tree(free, start)[0][np.arange(links.size), end]
             whole = near_free[self.destination] - near[start] - ahead[end]
             detours = np.fmin.reduce([around, near_free[end] - near[start], ahead_free[start] - ahead[end], whole])
         limits = np.zeros(self.cost.size)

@@ -77,6 +77,8 @@ class LocalSearch:
             found = self._settle(self.price(decision), run)
             if not self._learn(found.decision):
                 return found
+            if run.stopped:
+                return self.price(found.decision)
 
     def price(self, decision: Floats) -> Pricing:
         pool, market, chosen = self._pool, self._market, self._pool.choices(decision)

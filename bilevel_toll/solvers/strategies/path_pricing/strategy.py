@@ -27,23 +27,22 @@ class NetworkPricing(Strategy):
 
     def refusal(self, problem: Problem) -> str | None:
         try:
-            market = recognise(problem)
-            _ceilings(market, [commodity.toll_limits(None) for commodity in market.commodities])
+            recognise(problem)
         except ModelError as error:
             return str(error)
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         market, run = recognise(problem), attempt.run
-        if any(commodity.path(commodity.cost) is None for commodity in market.commodities):
-            return attempt.prove_infeasible()
-        listing = run.part(_PATHS_SHARE)
-        listed = [commodity.undominated(market.upper, _MOST_LABELS, listing) for commodity in market.commodities]
+        listing, listed, limits = run.part(_PATHS_SHARE), [], []
+        for commodity in market.commodities:
+            run.check_time()
+            if commodity.path(commodity.cost) is None:
+                return attempt.prove_infeasible()
+            paths, whole = commodity.undominated(market.upper, _MOST_LABELS, listing)
+            listed.append((paths, whole))
+            limits.append(commodity.toll_limits(paths if whole else None, thorough=not listing.stopped))
         complete = [whole for _, whole in listed]
-        limits = [
-            c.toll_limits(paths if whole else None)
-            for c, (paths, whole) in zip(market.commodities, listed, strict=True)
-        ]
         upper = _ceilings(market, limits)
         if not (first := leader_program(_without_costs(market), upper).solve(run.overtime())).found:
             return attempt.prove_infeasible() if first.status == "infeasible" else None
@@ -58,6 +57,7 @@ class NetworkPricing(Strategy):
         self._submit(market, best, attempt)
         program = PricingProgram(market, upper)
         for commodity, (paths, whole), limit in zip(market.commodities, listed, limits, strict=True):
+            run.check_time()
             links = np.unique(np.concatenate(paths)) if whole else _links_in_reach(commodity, upper)
             if commodity.weight and commodity.tolled[links].any():
                 program.add(commodity, links, limit)

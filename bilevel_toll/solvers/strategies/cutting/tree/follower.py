@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bilevel_toll.core.lattice import lattice_step
 from bilevel_toll.errors import SolverError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.cutting.matrices import lattice_step
 
 SLACK = 1e-7  # by which a row may be missed, where its smallest coefficient of the follower's is 1
 _REMEMBERED = 400  # replies

@@ -92,7 +92,8 @@ class Interdiction:
         """
         columns, items, count = self._follower.links[self._link], self._item, self._item.size
         traits = np.vstack([burdens[:, columns] * self._sign, self._weights[:, items], -self._profits[items]])
-        covers = np.array([(traits[:, [j]] <= traits).all(axis=0) for j in range(count)]).reshape(count, count)
+        no_worse = [(traits[:, [j]] <= traits).all(axis=0) for j in range(count)]
+        covers = np.array(no_worse, dtype=bool).reshape(count, count)
         covers &= ~covers.T | np.triu(np.ones_like(covers), 1)
         cuts = []
         for j, k in np.argwhere(covers & ((1.0 * covers) @ covers == 0)).tolist():

@@ -68,7 +68,7 @@ class BranchAndCut(Strategy):
 class _Growth:
     def __init__(self, arrays: MatrixProblem, attempt: Attempt, run: Run) -> None:
         self.arrays, self.attempt, self.run = arrays, attempt, run
-        self.judge = BilevelJudge(arrays, run, noise=1e-7 * attempt.unit / arrays.scale)
+        self.judge = BilevelJudge(arrays, run, noise=0.1 * attempt.negligible / arrays.scale)
         self._submitted = self.judge.best
 
     def carry_out(self, relaxed: Floats) -> None:

@@ -1,0 +1,82 @@
+"""The chain of reductions, and the equivalent problems along it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pyomo.common.collections import ComponentMap
+
+from bilevel_toll.core.expressions import minimised, ordinary_size, set_size
+from bilevel_toll.core.problem import FollowerProblem, Problem, unit_of
+from bilevel_toll.core.reductions.digits import split_digits
+from bilevel_toll.core.reductions.origins import move_origins
+from bilevel_toll.core.reductions.reduction import Reduction
+from bilevel_toll.core.rows import Complement
+from bilevel_toll.core.sizing import sizes_at
+
+Finder = Callable[[Problem], Reduction | None]
+
+CONDITIONING: tuple[Finder, ...] = (move_origins, split_digits)
+_TOO_COARSE = 1000  # a size, or the objective's unit, this many times what an answer supports has misled the solvers
+
+
+class Presolve:
+    """One problem in equivalent forms.
+
+    Attributes:
+        stated: The problem as the user wrote it.
+        conditioned: The same in numbers that solvers can resolve. The certificate solves the followers in this form.
+    """
+
+    def __init__(self, stated: Problem, check_time: Callable[[], None] = lambda: None) -> None:
+        self.stated = stated
+        self._problems: list[Problem] = [stated]
+        self._reductions: list[Reduction] = []
+        self.conditioned = self._extend(CONDITIONING, check_time)
+
+    def _extend(self, finders: tuple[Finder, ...], check_time: Callable[[], None]) -> Problem:
+        for find in finders:
+            if (reduction := find(self._problems[-1])) is not None:
+                self._problems.append(reduction.apply(self._problems[-1], check_time))
+                self._reductions.append(reduction)
+        return self._problems[-1]
+
+    def completed(self, values: ComponentMap, problem: Problem) -> ComponentMap:
+        """Values for the variables of every form, given those for one of them."""
+        if not self._reductions:
+            return values
+        position = self._problems.index(problem)
+        values = ComponentMap((variable, values[variable]) for variable in problem.variables)
+        for reduction in reversed(self._reductions[:position]):
+            reduction.invert(values)
+        for reduction in self._reductions[position:]:
+            reduction.forward(values)
+        return values
+
+    def resize(self, answer: ComponentMap) -> bool:
+        """Adopt the sizes that an answer supports if the present ones are far larger, and say whether they were."""
+        problem = self.conditioned
+        if not (smaller := sizes_at(problem, answer)):
+            return False
+        unit = unit_of(minimised(problem.objective), lambda v: smaller.get(v) or ordinary_size(v))
+        ratios = [problem.unit / unit, *(ordinary_size(variable) / size for variable, size in smaller.items())]
+        if max(ratios) < _TOO_COARSE:
+            return False
+        for variable, size in smaller.items():
+            set_size(variable, size)
+        position = self._problems.index(problem)
+        self._problems[position] = self.conditioned = _read_again(problem)
+        self.stated = self._problems[0]
+        return True
+
+
+def _read_again(problem: Problem) -> Problem:
+    """The same problem, without the scales that it had found from its variables' old sizes."""
+    return replace(
+        problem,
+        rows=[replace(row) for row in problem.rows],
+        complements=[Complement(replace(pair.row), pair.force) for pair in problem.complements],
+        followers=[
+            FollowerProblem(f.block, f.objective, [replace(row) for row in f.rows], f.variables)
+            for f in problem.followers
+        ],
+    )

@@ -1,0 +1,120 @@
+"""One rewrite of a problem, and the maps between the values of the old variables and the new."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+
+from bilevel_toll.core.expressions import evaluate, folded, holding, substitute, variables_in
+from bilevel_toll.core.problem import FollowerProblem, Level, Problem
+from bilevel_toll.core.rows import Complement, Row
+from bilevel_toll.core.sizing import set_sizes
+from bilevel_toll.core.terms import split_constant
+
+
+@dataclass(frozen=True)
+class Goal:
+    """An objective that has been rewritten. `source` is the component that it came from."""
+
+    source: Any
+    expr: Any
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def sense(self) -> Any:
+        return self.source.sense
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A change of variables and rows that keeps every answer and its objective.
+
+    Attributes:
+        removed: Each variable that goes, and its formula in those that stay or come.
+        added: Each variable that comes, and its formula in the old ones and those added before it.
+        owners: The block of the follower that chooses an added variable. The leader chooses the others.
+        rows: Each row that goes, and those that take its place.
+        leader_rows: Further rows of the leader, such as the bounds of a variable that goes.
+        resizes: Whether every size is inferred again afterwards.
+    """
+
+    removed: ComponentMap = field(default_factory=ComponentMap)
+    added: ComponentMap = field(default_factory=ComponentMap)
+    owners: ComponentMap = field(default_factory=ComponentMap)
+    rows: dict[Row, list[Row]] = field(default_factory=dict)
+    leader_rows: list[Row] = field(default_factory=list)
+    resizes: bool = False
+
+    def apply(self, problem: Problem, check_time: Callable[[], None] = lambda: None) -> Problem:
+        """The rewritten problem. It shares with the old one whatever is unchanged."""
+        rows = self._rewrite_rows([*problem.rows, *self.leader_rows])
+        leader = Level(problem.model, self._rewrite_objective(problem.objective), rows, [])
+        levels = {follower: self._rewrite_level(follower) for follower in problem.followers if self._changes(follower)}
+        pairs = [Complement(self._rewrite_row(pair.row), self.rewrite(pair.force)) for pair in problem.complements]
+        variables = [*(variable for variable in problem.variables if variable not in self.removed), *self.added]
+        if self.resizes:
+            set_sizes([leader, *levels.values()], pairs, problem.blocks, variables)
+        followers = [
+            FollowerProblem(*levels[f], check_time=check_time) if f in levels else f for f in problem.followers
+        ]
+        return replace(
+            problem,
+            objective=leader.objective,
+            rows=rows,
+            complements=pairs,
+            followers=followers,
+            variables=variables,
+            is_rewritten=True,
+        )
+
+    def forward(self, values: ComponentMap) -> None:
+        """Add the new variables to values for the old ones."""
+        _define(self.added, values)
+
+    def invert(self, values: ComponentMap) -> None:
+        """Add the old variables to values for the new ones."""
+        _define(self.removed, values)
+
+    def rewrite(self, expression: Any) -> Any:
+        """An expression in the new variables."""
+        found = self.removed and {id(v): self.removed[v] for v in variables_in([expression]) if v in self.removed}
+        return folded(substitute(expression, found)) if found else expression
+
+    def _changes(self, follower: FollowerProblem) -> bool:
+        is_removed = (variable in self.removed for variable in (*follower.variables, *follower.parameters))
+        return self.resizes or any(is_removed) or any(row in self.rows for row in follower.rows)
+
+    def _rewrite_level(self, follower: FollowerProblem) -> Level:
+        variables = [variable for variable in follower.variables if variable not in self.removed]
+        variables += [variable for variable, block in self.owners.items() if block is follower.block]
+        return Level(
+            follower.block, self._rewrite_objective(follower.objective), self._rewrite_rows(follower.rows), variables
+        )
+
+    def _rewrite_objective(self, objective: Any | None) -> Any | None:
+        if objective is None or (expression := self.rewrite(objective.expr)) is objective.expr:
+            return objective
+        return Goal(objective.source if isinstance(objective, Goal) else objective, expression)
+
+    def _rewrite_rows(self, rows: list[Row]) -> list[Row]:
+        return [self._rewrite_row(new) for row in rows for new in self.rows.get(row, [row])]
+
+    def _rewrite_row(self, row: Row) -> Row:
+        if (body := self.rewrite(row.body)) is row.body:
+            return replace(row)
+        body, constant = split_constant(body)
+        return Row(row.source, row.lower - constant, body, row.upper - constant)
+
+
+def _define(formulas: ComponentMap, values: ComponentMap) -> None:
+    if not formulas:
+        return
+    known = ComponentMap((v, values.get(v)) for v in (*variables_in(formulas.values()), *formulas))
+    with holding(known):
+        for variable, formula in formulas.items():
+            values[variable] = evaluate(formula)
+            variable.set_value(values[variable], skip_validation=True)
