@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.bisection import bisect
+from bilevel_toll.core.bisection import Bisection
 from bilevel_toll.core.domains import enter_domain
 from bilevel_toll.core.expressions import (
     bounds,
@@ -38,7 +37,8 @@ _FAINTEST = 1e-3  # a cost that the leader's decision has nearly switched off is
 _MAGNIFIED = 32.0  # for a global solve, whose tolerances are absolute
 _REACH = 10.0
 _BEATEN = 1e-4  # of the scaled cost: a point that is better by this much refutes a global solve
-_CHALLENGING_BOXES, _PROVING_BOXES = 60, 4000
+_PROVED = 1e-6  # likewise, the gap at which bisection ends
+_FEW_BOXES, _MANY_BOXES, _MOST_BOXES = 20, 100, 1000
 
 
 class ExactSolver(Protocol):
@@ -145,38 +145,44 @@ class ReplyModel:
         self.model.goal = pyo.Objective(expr=1e-3 * (goal + sum(self._tied) / BLUR) if self._tied else goal)
         return self.read(solver.descend(self.model) if local else solver(self.model, convex))
 
-    def challenged(self, reply: Reply, solver: ExactSolver) -> Reply:
-        """The reply of the last global solve, unless bisection or a descent from its best box finds a better one.
-
-        The solver is then wrong about this model, so only bisection can prove a reply.
-        """
-        goal, copies = self.model.goal.expr, list(self.model.reply.values())
-        rows = [Row.of(row, row.expr) for row in self.model.rows.values() if row.active]
-        claimed = math.inf
-        if reply.status == "optimal":
-            with holding(ComponentMap((copy, reply.values[v]) for copy, v in zip(copies, self.own, strict=True))):
-                claimed = evaluate(goal)
-        margin = _BEATEN * max(1.0, abs(claimed) if math.isfinite(claimed) else 0.0)
-        found = bisect(goal, rows, claimed, margin, _CHALLENGING_BOXES)
-        least = found.cost
-        if found.bound < least - margin and all(copy.is_continuous() for copy in copies):
-            with holding(found.promising):
-                local = solver.descend(self.model)
-            least = min(least, local.objective) if local.status == "optimal" else least
-        if not least < claimed - margin:
-            return reply
-        margin = TOLERANCE * max(1.0, abs(least))
-        proof = bisect(goal, rows, math.inf, margin, _PROVING_BOXES)
-        if proof.cost - proof.bound > margin:
+    def minimise_globally(self, expression: Any, solver: ExactSolver, scale: float) -> Reply:
+        """By bisection if that is quick. Else the global solver's reply counts, unless bisection has seen better."""
+        goal = self.local(expression) / scale
+        self.model.goal = pyo.Objective(expr=goal)
+        search = Bisection(goal, [Row.of(row, row.expr) for row in self.model.rows.values()], _PROVED)
+        if not search.is_bounded:
+            return self.read(solver(self.model, False))
+        search.split(_FEW_BOXES if len(search.variables) > 2 else _MANY_BOXES)
+        rival = self._descent_from(search.promising(), solver)
+        if not search.is_proved:
+            found = solver(self.model, False)
+            least = min(search.least, math.inf if rival is None else rival.objective)
+            claimed = found.objective if found.status == "optimal" else math.inf
+            if (
+                found.status not in ("optimal", "infeasible")
+                or least >= claimed - _BEATEN * max(1.0, abs(least))
+                or least == math.inf
+            ):
+                return self.read(found)
+            search.split(_MOST_BOXES)
+        if not search.is_proved:
             return Reply("not solved reliably by the global solver")
-        return self.read(SimpleNamespace(status="optimal", values=proof.best))
+        return self.read(rival) if rival is not None and rival.objective < search.least else self._reply(search.best)
+
+    def _descent_from(self, start: ComponentMap, solver: ExactSolver) -> Any | None:
+        if not start or any(variable.is_integer() for variable in self.own):
+            return None
+        with holding(start):
+            found = solver.descend(self.model)
+        return found if found.status == "optimal" else None
 
     def read(self, solution: Any) -> Reply:
         """A solution of the model, in the user's variables."""
-        if solution.status != "optimal":
-            return Reply(solution.status)
+        return self._reply(solution.values) if solution.status == "optimal" else Reply(solution.status)
+
+    def _reply(self, found: ComponentMap) -> Reply:
         pairs = zip(self.own, self.model.reply.values(), strict=True)
-        values = ComponentMap((v, nearest_allowed(v, solution.values.get(copy, v.value or 0.0))) for v, copy in pairs)
+        values = ComponentMap((v, nearest_allowed(v, found.get(copy, v.value or 0.0))) for v, copy in pairs)
         with holding(values):
             for follower in self._followers:
                 enter_domain(follower.view, follower.domain)
@@ -249,9 +255,10 @@ def _from_arrays(follower: FollowerProblem, solver: ExactSolver, forgiving: bool
 def _from_model(follower: FollowerProblem, solver: ExactSolver, convex: bool, forgiving: bool) -> Reply:
     fresh = ReplyModel([follower], forgiving=forgiving)
     scale = present_scale(follower) / (1 if convex else _MAGNIFIED)
-    reply = fresh.minimise(follower.varying_cost, solver, convex=convex, scale=scale)
-    if not convex and follower.curved_parts and reply.status in ("optimal", "infeasible"):
-        reply = fresh.challenged(reply, solver)
+    if not convex and follower.curved_parts:
+        reply = fresh.minimise_globally(follower.varying_cost, solver, scale)
+    else:
+        reply = fresh.minimise(follower.varying_cost, solver, convex=convex, scale=scale)
     if reply.status == "optimal" and follower.roaming:
         with holding(reply.values):
             return reply if _is_attained(follower, solver, convex) else Reply("not known to have a best reply")

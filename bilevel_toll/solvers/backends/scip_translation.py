@@ -41,6 +41,7 @@ class Translation:
 
     def __init__(self, model: Any, scip: Any, run: Run, horizon: float = math.inf) -> None:
         self.scip, self.columns, self._curved = scip, ComponentMap(), False
+        self._keeps_factors = False
         constraints, objective = list(model.component_data_objects(pyo.Constraint, active=True)), sole_objective(model)
         self.scaling = Scaling(constraints, minimised(objective))
         for constraint, divisor in zip(constraints, self.scaling.divisors.tolist(), strict=True):
@@ -55,10 +56,8 @@ class Translation:
                 raise ModelError(f"SCIP cannot express '{members.name}', an ordered set of level {members.level}")
             items = list(members.get_items())
             add = scip.addConsSOS1 if members.level == 1 else scip.addConsSOS2
-            columns = [self._column(variable) for variable, _ in items]
-            add(columns, weights=[weight for _, weight in items])
-            for column in columns:  # SCIP 10 can cut off the optimum once presolve has replaced a member
-                scip.markDoNotAggrVar(column)
+            add([self._column(variable) for variable, _ in items], weights=[weight for _, weight in items])
+            scip.setParam("presolving/donotaggr", True)  # SCIP 10 can cut off the optimum once a member is replaced
         total, constant = self._expression(objective, minimised(objective), self.scaling.unit)
         self._cost, self._constant, self.epigraph = minimised(objective), constant, None
         if not isinstance(total, pyscipopt.Expr) or total.degree() > 1 or horizon < math.inf:
@@ -92,6 +91,9 @@ class Translation:
         if form.is_linear():
             return total, float(form.constant) / divisor
         self._curved = True
+        self._keeps_factors = form.nonlinear_expr.polynomial_degree() != 2
+        if self._keeps_factors:  # multiplied out, a higher power would lose its curvature and its accuracy
+            self.scip.setParam("expr/pow/expandmaxexponent", 1)
         try:
             factor, rest = self._split(form.nonlinear_expr)
         except (ArithmeticError, NotImplementedError, TypeError, ValueError) as error:
@@ -111,9 +113,10 @@ class Translation:
         if isinstance(node, ex.NegationExpression):
             return -factor, inner
         if isinstance(node, ex.SumExpression):
-            return _sum(node, parts)
+            common, total = _sum(node, parts)
+            return common, buildGenExprObj(total) if self._keeps_factors else total
         if isinstance(node, ex.ProductExpression):
-            return factor * second_factor, _product(inner, second)
+            return factor * second_factor, inner * second
         if isinstance(node, ex.DivisionExpression):
             return factor / second_factor, inner / second
         if isinstance(node, ex.PowExpression) and isinstance(second, float):
@@ -139,17 +142,7 @@ def _sum(node: Any, parts: list[tuple[float, Any]]) -> tuple[float, Any]:
     return common, pyscipopt.quicksum(factor / common * inner for factor, inner in parts)
 
 
-def _product(first: Any, second: Any) -> Any:
-    """Beyond the second degree, a product of sums is not multiplied out, which would cost it its accuracy."""
-    polynomials = [part for part in (first, second) if isinstance(part, pyscipopt.Expr)]
-    if len(polynomials) == 2 and first.degree() + second.degree() > 2 and len(first.terms) * len(second.terms) > 1:
-        return buildGenExprObj(first) * buildGenExprObj(second)
-    return first * second
-
-
 def _power(factor: float, inner: Any, power: float) -> tuple[float, Any]:
-    if power > 2 and isinstance(inner, pyscipopt.Expr) and len(inner.terms) > 1:
-        inner = buildGenExprObj(inner)  # multiplied out, it would lose its curvature and its accuracy
     return abs(factor) ** power, (inner if factor >= 0 else -inner) ** power
 
 
