@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.mpec import complements
 
+from bilevel_toll.core.reductions.reduction import Goal
 from bilevel_toll.core.expressions import bounds, folded, ordinary_size, set_size, substitute
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.rows import Row, between
@@ -19,7 +20,7 @@ def write_model(problem: Problem, check_time: Callable[[], None]) -> tuple[Any, 
     check_time()
     if problem.is_rewritten:
         _Restatement(problem, twins, check_time).write()
-    for variable in problem.variables:
+    for variable in (*problem.variables, *problem.hidden):
         set_size(twins[id(variable)], ordinary_size(variable))
     return model, [twins[id(variable)] for variable in problem.variables]
 
@@ -37,12 +38,13 @@ class _Restatement:
         for follower in problem.followers:
             self._add_variables(twins[id(follower.block)], follower.variables)
         self._add_variables(model, problem.leader_variables)
-        self._leaves = {id(variable): twins[id(variable)] for variable in problem.variables}
+        self._leaves = {id(variable): twins[id(variable)] for variable in (*problem.variables, *problem.hidden)}
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
             constraint.deactivate()
         for follower in problem.followers:
             self._write_level(twins[id(follower.block)], follower.objective, follower.rows)
-        self._write_level(model, problem.objective, problem.rows)
+        definitions = [Row(variable, 0.0, variable - formula, 0.0) for variable, formula in problem.hidden.items()]
+        self._write_level(model, problem.objective, [*problem.rows, *definitions])
         for pair in problem.complements:
             side = between(pair.row.lower, self._translated(pair.row.body), pair.row.upper)
             force = self._translated(pair.force)
@@ -51,7 +53,7 @@ class _Restatement:
             twins[id(pair.row.source)].set_value(complements(side, force))
 
     def _add_variables(self, block: Any, variables: list[Any]) -> None:
-        new = [variable for variable in variables if id(variable) not in self._twins]
+        new = [variable for variable in variables if variable.parent_block() is None]
         holder = _attach(block, "restated", pyo.VarList())
         for variable in new:
             twin = self._twins[id(variable)] = holder.add()
@@ -59,14 +61,14 @@ class _Restatement:
             twin.set_value(variable.value, skip_validation=True)
 
     def _write_level(self, block: Any, objective: Any | None, rows: list[Row]) -> None:
-        if objective is not None and id(objective) not in self._twins:
+        if isinstance(objective, Goal):
             self._twins[id(objective.source)].set_value(self._translated(objective.expr))
         further = _attach(block, "restated_rows", pyo.ConstraintList())
         for row in rows:
             self._check_time()
             relation = between(row.lower, self._translated(row.body), row.upper)
-            constraint = self._twins[id(row.source)]
-            if constraint.ctype is pyo.Constraint and not constraint.active:
+            constraint = self._twins[id(row.source)] if row.source.ctype is pyo.Constraint else None
+            if constraint is not None and not constraint.active:
                 constraint.set_value(relation)
                 constraint.activate()
             else:

@@ -95,17 +95,30 @@ def substitute(expression: Any, replacements: dict[int, Any]) -> Any:
 
 
 def folded(node: Any) -> Any:
-    """The same function, with the like terms of each sum collected, so that constants which cancel are gone."""
+    """The same function, with the like terms of each sum collected, so that constants which cancel are gone.
+
+    Named expressions are left whole.
+    """
     if is_number(node) or not node.is_expression_type():
         return evaluate(node) if is_constant(node) else node
     if node.is_named_expression_type():
-        return folded(node.expr)
-    if is_linear(node):
+        return node
+    if _is_plainly_linear(node):
         return generate_standard_repn(node, quadratic=False).to_expression(sort=False)
     if isinstance(node, ex.SumExpression):
-        linear = sum(term for term in node.args if is_linear(term))
-        return sum((folded(term) for term in node.args if not is_linear(term)), folded(linear))
+        linear = sum(term for term in node.args if _is_plainly_linear(term))
+        return sum((folded(term) for term in node.args if not _is_plainly_linear(term)), folded(linear))
     return node.create_node_with_local_data(tuple(map(folded, node.args)))
+
+
+def _is_plainly_linear(node: Any) -> bool:
+    return is_linear(node) and not _holds_name(node)
+
+
+def _holds_name(node: Any) -> bool:
+    if is_number(node) or not node.is_expression_type():
+        return False
+    return node.is_named_expression_type() or any(map(_holds_name, node.args))
 
 
 def is_linear(expression: Any) -> bool:

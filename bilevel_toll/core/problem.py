@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
+from bilevel_toll.core.leader.form import LeaderForm
+from bilevel_toll.core.expressions import folded, substitute
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.convexity import Convexity
 from bilevel_toll.core.domains import implied_rows
@@ -143,6 +145,36 @@ class Problem:
     blocks: list[FollowerBlock]
     variables: list[Any]
     is_rewritten: bool = False  # by a reduction, so that it no longer matches `model` row for row
+    hidden: ComponentMap = field(default_factory=ComponentMap)  # formulas for removed variables that blocks still hold
+
+    @cached_property
+    def leader(self) -> LeaderForm:
+        """The one form in which strategies read the leader."""
+        return LeaderForm.of(self)
+
+    def restated(self, expression: Any) -> Any:
+        """An expression that a block holds or names, in this problem's `variables` alone."""
+        found = self.hidden and {id(v): self.hidden[v] for v in variables_in([expression]) if v in self.hidden}
+        return folded(substitute(expression, found)) if found else expression
+
+    @cached_property
+    def inputs(self) -> list[list[Any]]:
+        """Each block's inputs, in this problem's `variables`."""
+        return [[self.restated(item) for item in block.inputs()] for block in self.blocks]
+
+    @cached_property
+    def block_parameters(self) -> ComponentSet:
+        """The variables that the blocks' inputs hold."""
+        return ComponentSet(variables_in(item for inputs in self.inputs for item in inputs))
+
+    @cached_property
+    def parameters(self) -> ComponentSet:
+        """The variables that some follower sees."""
+        return ComponentSet([*self.block_parameters, *(v for follower in self.followers for v in follower.parameters)])
+
+    @cached_property
+    def pessimistic_variables(self) -> ComponentSet:
+        return ComponentSet(v for follower in self.followers if follower.pessimistic for v in follower.variables)
 
     @cached_property
     def held_variables(self) -> ComponentSet:

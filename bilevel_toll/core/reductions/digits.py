@@ -9,74 +9,127 @@ then exceeds B, so a miss of 1 is far above any solver's tolerance.
 """
 
 import math
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
+from bilevel_toll.core.expressions import set_size
+from bilevel_toll.core.linear import Columns
+from bilevel_toll.core.scaling import Floats
+from bilevel_toll.core.expressions import is_number
 from bilevel_toll.core.expressions import interval, new_variable
 from bilevel_toll.core.lattice import lattice_step
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction
 from bilevel_toll.core.rows import Row
 
-RESOLUTION = 1e5  # the largest whole coefficient beside which a solver still tells a miss of 1
+_RESOLUTION = 1e5  # the largest whole coefficient beside which a solver still tells a miss of 1
 _BASE = 256
 _LARGEST_MULTIPLE = 1e15
+_LARGEST_GROUP = 50  # rows over the same variables, among which opposite ones are sought
+_ROUNDING = 1e-7
+
+
+class _Side(NamedTuple):
+    """Σ a·x + rest <= limit, or = limit, where the `terms` (a, x) are whole and `rest` is continuous and small."""
+
+    terms: list[tuple[int, Any]]
+    rest: Any
+    limit: float
+    is_equality: bool = False
 
 
 def split_digits(problem: Problem) -> Reduction | None:
-    reduction = Reduction(resizes=True)
-    owned = [(None, problem.rows), *((follower, follower.rows) for follower in problem.followers)]
-    for follower, rows in owned:
-        for row in rows if problem.has_integers else ():
-            is_robust = follower is None and any(v in problem.reply_variables for v in row.variables)
-            if is_robust and any(other.pessimistic for other in problem.followers):
+    if problem.blocks or not problem.has_integers:
+        return None
+    reduction = Reduction()
+    has_pessimist = any(follower.pessimistic for follower in problem.followers)
+    for follower, rows in [(None, problem.rows), *((follower, follower.rows) for follower in problem.followers)]:
+        for row in pinning_rows(rows):
+            if follower is None and has_pessimist and row in problem.coupling_rows:
                 continue  # the leader's carries could not follow the worst reply
-            if (whole := _in_whole_numbers(row)) is None:
+            if not (sides := _in_whole_numbers(row, problem)):
                 continue
             known = len(reduction.added)
-            reduction.rows[row] = [new for side in whole for new in _digit_rows(row, *side, reduction)]
+            reduction.rows[row] = [new for side in sides for new in _digit_rows(row, side, problem, reduction)]
             if follower is not None:
                 reduction.owners.update((carry, follower.block) for carry in list(reduction.added)[known:])
     return reduction if reduction.rows else None
 
 
-def _in_whole_numbers(row: Row) -> list[tuple[list[tuple[int, Any]], int, bool]] | None:
-    """For a row that needs splitting, each side's terms and upper limit, and whether it is an equality."""
-    if len(row.variables) < 2 or not all(variable.is_integer() for variable in row.variables):
-        return None
+def pinning_rows(rows: list[Row]) -> list[Row]:
+    """The rows of several integers that have two limits, or share their variables with another row.
+
+    A solver may meet a lone inequality a little loosely, which loses no answer. A pinned sum can lose them all.
+    """
+    rows = [row for row in rows if sum(variable.is_integer() for variable in row.variables) > 1]
+    alike = defaultdict(list)
+    for row in rows:
+        alike[frozenset(map(id, row.variables))].append(row)
+    return [row for group in alike.values() for row in group if len(row.sides()) == 2 or _has_opposite(row, group)]
+
+
+def _has_opposite(row: Row, group: list[Row]) -> bool:
+    def direction(side: Row) -> Floats:
+        body = Columns(row.variables).linear(side.sides()[0][0] * side.body)
+        slopes = np.array([body.terms.get(j, 0.0) if body else 0.0 for j in range(len(row.variables))])
+        return slopes / (abs(slopes).max() or math.nan)
+
+    if not 1 < len(group) <= _LARGEST_GROUP:
+        return False
+    own = direction(row)
+    return any(np.allclose(own, -direction(other), rtol=1e-12, atol=0.0) for other in group)
+
+
+def unresolved_row(problem: Problem) -> Row | None:
+    """A row of integers alone that pins a sum more finely than a solver can tell, and has no digits to be split into."""
+    for rows in (problem.rows, *(follower.rows for follower in problem.followers)) if problem.has_integers else ():
+        for row in pinning_rows(rows):
+            form = generate_standard_repn(row.body, quadratic=False)
+            is_plain = form.is_linear() and all(variable.is_integer() for variable in row.variables)
+            is_narrow = row.is_equality or len(row.sides()) == 1
+            if is_plain and is_narrow and form.linear_vars and not lattice_step(form.linear_coefs, _RESOLUTION):
+                return row
+    return None
+
+
+def _in_whole_numbers(row: Row, problem: Problem) -> list[_Side]:
+    """The sides of a row that needs splitting, in steps of its integers' common divisor."""
     form = generate_standard_repn(row.body, quadratic=False)
-    step = lattice_step(form.linear_coefs, _LARGEST_MULTIPLE) if form.is_linear() else 0.0
-    if not step or max(map(abs, form.linear_coefs)) <= RESOLUTION * step:
-        return None
-    terms = [(round(a / step), x) for a, x in zip(form.linear_coefs, form.linear_vars, strict=True)]
-    sides = [
-        ([(sign * a, x) for a, x in terms], _floor(sign * (limit - form.constant) / step))
-        for sign, limit in row.sides()
-    ]
-    is_equality = len(sides) == 2 and sides[0][1] == -sides[1][1]
-    return [(*sides[1], True)] if is_equality else [(*side, False) for side in sides]
+    terms = list(zip(form.linear_coefs, form.linear_vars, strict=True)) if form.is_linear() else []
+    whole = [(a, x) for a, x in terms if x.is_integer()]
+    step = lattice_step((a for a, _ in whole), _LARGEST_MULTIPLE)
+    if not step or max(abs(a) for a, _ in whole) <= _RESOLUTION * step:
+        return []
+    rest = sum(a / step * x for a, x in terms if not x.is_integer())
+    if not max(map(abs, interval(rest, problem.box))) <= _RESOLUTION:
+        return []
+    sides = []
+    for sign, limit in row.sides():
+        limit = sign * (limit - form.constant) / step
+        sides.append(_Side([(sign * round(a / step), x) for a, x in whole], sign * rest, _floor(limit) if is_number(rest) else limit))
+    is_equality = len(sides) == 2 and sides[0].limit == -sides[1].limit
+    return [sides[1]._replace(is_equality=True)] if is_equality else sides
 
 
 def _floor(limit: float) -> int:
     return round(limit) if math.isclose(limit, round(limit), rel_tol=1e-14) else math.floor(limit)
 
 
-def _digit_rows(
-    row: Row, terms: list[tuple[int, Any]], limit: int, is_equality: bool, reduction: Reduction
-) -> list[Row]:
-    """The rows for Σ a·x <= limit, from the lowest digit up. Their carries are added to the reduction."""
-    rows: list[Row] = []
-    carry: Any = 0
+def _digit_rows(row: Row, side: _Side, problem: Problem, reduction: Reduction) -> list[Row]:
+    """The rows for one side, from the lowest digit up. Their carries are added to the reduction."""
+    (terms, carry, limit, is_equality), rows = side, []
     while max(abs(a) for a, _ in terms) > _BASE:
         limit, digit = divmod(limit, _BASE)
         body = sum(a % _BASE * x for a, x in terms if a % _BASE) + carry
         terms = [(a // _BASE, x) for a, x in terms]
-        least, most = ((end - digit) / _BASE for end in interval(body))
-        carry = new_variable(f"a carry of {row.name}", np.ceil(least), np.ceil(most), integer=True)
-        reduction.added[carry] = pyo.ceil((body - digit) / _BASE)
+        least, most = ((end - digit) / _BASE for end in interval(body, problem.box))
+        carry = new_variable(f"a carry of {row.name}", np.floor(least), np.ceil(most), integer=True)
+        set_size(carry)
+        reduction.added[carry] = pyo.ceil((body - digit) / _BASE - _ROUNDING)
         rows.append(Row(row.source, digit if is_equality else -math.inf, body - _BASE * carry, digit))
     body = sum(a * x for a, x in terms if a) + carry
     return [*rows, Row(row.source, limit if is_equality else -math.inf, body, limit)]

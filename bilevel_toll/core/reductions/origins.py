@@ -20,11 +20,10 @@ def move_origins(problem: Problem) -> Reduction | None:
     origins = [(variable, origin) for variable in problem.variables if (origin := _origin(problem, variable))]
     if not origins:
         return None
-    seen_by_blocks = ComponentSet(variables_in(item for block in problem.blocks for item in block.inputs()))
     owner_of = {id(variable): follower.block for follower in problem.followers for variable in follower.variables}
     reduction = Reduction(resizes=True)
     for variable, origin in origins:
-        if variable in seen_by_blocks or variable in problem.held_variables:
+        if variable in problem.block_parameters or variable in problem.held_variables:
             continue
         lower, upper = bounds(variable)
         moved = new_variable(variable.name, lower - origin, upper - origin, integer=variable.is_integer())

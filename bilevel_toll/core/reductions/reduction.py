@@ -5,7 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.core import expr as ex
 
+from bilevel_toll.core.blocks import FollowerBlock
+from bilevel_toll.core.follower import enclosing
+from bilevel_toll.core.expressions import is_number
 from bilevel_toll.core.expressions import evaluate, folded, holding, substitute, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Level, Problem
 from bilevel_toll.core.rows import Complement, Row
@@ -34,7 +38,7 @@ class Reduction:
     """A change of variables and rows that keeps every answer and its objective.
 
     Attributes:
-        removed: Each variable that goes, and its formula in those that stay or come.
+        removed: Each variable that goes, and its formula in those that stay or come. Those that blocks see are first.
         added: Each variable that comes, and its formula in the old ones and those added before it.
         owners: The block of the follower that chooses an added variable. The leader chooses the others.
         rows: Each row that goes, and those that take its place.
@@ -68,6 +72,7 @@ class Reduction:
             complements=pairs,
             followers=followers,
             variables=variables,
+            hidden=self._hidden(problem),
             is_rewritten=True,
         )
 
@@ -80,9 +85,14 @@ class Reduction:
         _define(self.removed, values)
 
     def rewrite(self, expression: Any) -> Any:
-        """An expression in the new variables."""
-        found = self.removed and {id(v): self.removed[v] for v in variables_in([expression]) if v in self.removed}
-        return folded(substitute(expression, found)) if found else expression
+        """An expression in the new variables, but for what a block's named expressions hold."""
+        replaced = replace_outside_blocks(expression, self.removed) if self.removed else expression
+        return expression if replaced is expression else folded(replaced)
+
+    def _hidden(self, problem: Problem) -> ComponentMap:
+        hidden = ComponentMap((variable, self.rewrite(formula)) for variable, formula in problem.hidden.items())
+        hidden.update((v, formula) for v, formula in self.removed.items() if v in problem.block_parameters)
+        return hidden
 
     def _changes(self, follower: FollowerProblem) -> bool:
         is_removed = (variable in self.removed for variable in (*follower.variables, *follower.parameters))
@@ -108,6 +118,25 @@ class Reduction:
             return replace(row)
         body, constant = split_constant(body)
         return Row(row.source, row.lower - constant, body, row.upper - constant)
+
+
+def replace_outside_blocks(node: Any, formulas: ComponentMap) -> Any:
+    """The expression with formulas in place of variables. A block knows its named expressions, so those stay whole."""
+    if is_number(node):
+        return node
+    if not node.is_expression_type():
+        return formulas.get(node, node) if node.is_variable_type() else node
+    if node.is_named_expression_type():
+        if enclosing(node.parent_block(), FollowerBlock) is not None:
+            return node
+        inner = replace_outside_blocks(node.expr, formulas)
+        return node if inner is node.expr else inner
+    args = tuple(replace_outside_blocks(arg, formulas) for arg in node.args)
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    if isinstance(node, ex.SumExpression):
+        return sum(args)
+    return args[0] * args[1] if isinstance(node, ex.ProductExpression) else node.create_node_with_local_data(args)
 
 
 def _define(formulas: ComponentMap, values: ComponentMap) -> None:

@@ -11,7 +11,7 @@ from bilevel_toll.core.expressions import bounds, is_constant, minimised, neares
 from bilevel_toll.core.linear import Columns
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.cutting.matrices import activities, implied_bounds, linear_terms
+from bilevel_toll.core.linear import activities, implied_bounds
 from bilevel_toll.solvers.strategies.cutting.program import Program
 
 
@@ -37,7 +37,7 @@ class LinearLeader:
         for variable in (*problem.variables, *outputs):
             box[self._column[variable]] = bounds(variable)
         self._read_rows(inputs, box[:, 0] / self.units, box[:, 1] / self.units)
-        matrix, constant = linear_terms([minimised(problem.objective)], self._column)
+        matrix, constant = self._column.terms([minimised(problem.objective)])
         cost = matrix.toarray()[0] * self.units
         leading = cost[self.outputs] if cost[self.outputs].any() else cost
         self.scale = float(abs(leading[leading != 0]).mean()) if cost.any() else 1.0
@@ -51,7 +51,7 @@ class LinearLeader:
         """An input that is not a variable of its own gets a row that defines it."""
         rows = self.problem.rows
         defined = [j for j, item in enumerate(inputs) if item not in self._column or self._column[item] != j]
-        matrix, constants = linear_terms([*(row.body for row in rows), *(inputs[j] for j in defined)], self._column)
+        matrix, constants = self._column.terms([*(row.body for row in rows), *(inputs[j] for j in defined)])
         matrix -= sparse.csr_array(
             (np.ones(len(defined)), (len(rows) + np.arange(len(defined)), defined)), matrix.shape
         )

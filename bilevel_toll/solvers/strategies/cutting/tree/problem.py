@@ -17,7 +17,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
-from bilevel_toll.solvers.strategies.cutting.matrices import implied_bounds, linear_terms
+from bilevel_toll.core.linear import implied_bounds
 from bilevel_toll.solvers.strategies.cutting.tree.follower import SLACK, MatrixFollower
 
 
@@ -80,7 +80,7 @@ class MatrixProblem:
     def _program(self, objective: Any, rows: list[Row], own: Any) -> tuple[MixedProgram, float, float]:
         """One level's program, with the scale and the constant of its objective, which is the first expression."""
         bodies = [objective, *(row.body for row in rows)]
-        matrix, constants = linear_terms(bodies, self._column)
+        matrix, constants = self._column.terms(bodies)
         matrix.data *= self._units[matrix.indices]
         scales = np.ones(len(bodies))
         for i in range(len(bodies)):

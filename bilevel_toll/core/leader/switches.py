@@ -3,16 +3,19 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.expressions import is_number, substitute, variables_in
-from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.expressions import new_variable
+from bilevel_toll.core.rows import Complement
 from bilevel_toll.core.rows import Row
-from bilevel_toll.solvers.strategies.descent.leader import Leader
+
+if TYPE_CHECKING:
+    from bilevel_toll.core.leader.form import LeaderForm
 
 Range = tuple[float, float]
 
@@ -26,41 +29,21 @@ class Switch(NamedTuple):
     gated: bool = False
 
 
-@dataclass(frozen=True)
-class Reading:
-    """The `leader` has no row that only describes a switch. Its ranges for switched variables hold while they are on.
+class SwitchReader:
+    """Reads a leader's switches. `variables`, `box` and `rows` end as those of `LeaderForm.switched`."""
 
-    `unread` names a complementarity or ordered set that is no switch. The leader leaves that out.
-    """
-
-    leader: Leader
-    switches: list[Switch]
-    unread: str | None
-
-
-def switches(problem: Problem) -> list[Switch]:
-    """The switches among the leader's own variables. A variable with several needs all of them on."""
-    return [switch for switch in read(problem).switches if switch.binary.parent_block() is not None]
-
-
-def read(problem: Problem) -> Reading:
-    """It is kept on the problem, since several strategies ask."""
-    if "_reading" not in vars(problem):
-        vars(problem)["_reading"] = _Reader(Leader.of(problem)).read()
-    return vars(problem)["_reading"]
-
-
-class _Reader:
-    def __init__(self, leader: Leader) -> None:
+    def __init__(self, leader: "LeaderForm") -> None:
         self.leader, self.rows, self.variables = leader, list(leader.rows), list(leader.variables)
-        self.box = ComponentMap(zip(leader.variables, map(tuple, leader.ranges().T.tolist()), strict=True))
+        self.box = ComponentMap(leader.box.items())
         self.ranges: dict[tuple[int, int], list[Range]] = {}  # by variable and binary: with that at 0, and at 1
         self.spent: dict[tuple[int, int], list[Row]] = defaultdict(list)  # the rows that those ranges say all of
 
-    def read(self) -> Reading:
-        problem = self.leader.problem
-        unread = [pair.row.name for pair in problem.complements if not self._read_complement(pair)]
-        unread += [s.name for s in problem.ordered_sets if s.level != 1 or not self._exclude(s, [*s.get_variables()])]
+    def read(self) -> list[Switch]:
+        """A variable with several switches needs all of them on."""
+        for pair in self.leader.pairs:
+            self._read_complement(pair)
+        for members in self.leader.ordered_sets:
+            self._read_ordered_set(members)
         for row in self.rows:
             self._read_row(row)
         found, spent, by_id = self._gates(), set(), {id(variable): variable for variable in self.variables}
@@ -79,9 +62,8 @@ class _Reader:
                     self.box[binary] = _overlap(self.box[binary], (1 - value, 1 - value))
                 elif value != off[0]:
                     self.box[variable] = lower, upper
-        rows = [row for row in self.rows if row not in spent]
-        leader = replace(self.leader, variables=self.variables, rows=rows, box=self.box)
-        return Reading(leader, found, unread[0] if unread else None)
+        self.rows = [row for row in self.rows if row not in spent]
+        return found
 
     def _is_binary(self, variable: Any) -> bool:
         return variable in self.box and variable.is_integer() and set(self.box[variable]) <= {0, 1}
@@ -122,16 +104,48 @@ class _Reader:
             ranges = self.ranges.setdefault((id(variable), id(binary)), [self.box[variable]] * 2)
             ranges[value] = _overlap(ranges[value], limits)
 
-    def _read_complement(self, pair: Any) -> bool:
+    def _read_complement(self, pair: Complement) -> None:
+        source, sides = pair.row.source, [pair.row.body, pair.force]
         if (pair.row.lower, pair.row.upper) != (0, math.inf):
-            return False
-        sides = [substitute(side, self.leader.definitions) for side in (pair.row.body, pair.force)]
+            return self._choose_face(pair)
         for side in sides:
             if (implied := self._implied(side, 0.0, math.inf)) is not None:
                 self.box.update((variable, _overlap(self.box[variable], limits)) for variable, limits in implied)
             elif self._zero_at(side, signed=True) is None:
-                self.rows.append(Row(pair.row.source, 0.0, side, math.inf))
-        return self._exclude(pair.row.source, sides)
+                self.rows.append(Row(source, 0.0, side, math.inf))
+        if not self._exclude(source, sides):
+            first = self._new_binary(source)
+            self.rows += [Row(source, 0.0, first * sides[0], 0.0), Row(source, 0.0, (1 - first) * sides[1], 0.0)]
+        return None
+
+    def _choose_face(self, pair: Complement) -> None:
+        """A binary for each limit of the row says that it is met. With none of them at 1, the force is 0."""
+        row, met = pair.row, []
+        self.rows.append(row)
+        for sign, limit in () if row.is_equality else row.sides():
+            met.append(self._new_binary(row.source))
+            self.rows.append(Row(row.source, 0.0, met[-1] * (row.body - limit), 0.0))
+            self.rows.append(Row(row.source, -math.inf, met[-1] * sign * pair.force, 0.0))
+        if met:
+            self.rows.append(Row(row.source, 0.0, (1 - sum(met)) * pair.force, 0.0))
+            self.rows.append(Row(row.source, -math.inf, sum(met), 1.0))
+
+    def _read_ordered_set(self, source: Any) -> None:
+        """Unless it is a set of switches, a binary for each run of neighbours says that they may differ from 0."""
+        members = [variable for variable, _ in sorted(source.get_items(), key=lambda item: item[1])]
+        if len(members) <= source.level or (source.level == 1 and self._exclude(source, members)):
+            return
+        runs = [self._new_binary(source) for _ in range(len(members) - source.level + 1)]
+        self.rows.append(Row(source, 1.0, sum(runs), 1.0))
+        for position, member in enumerate(members):
+            covering = runs[max(position - source.level + 1, 0) : position + 1]
+            self.rows.append(Row(source, 0.0, (1 - sum(covering)) * member, 0.0))
+
+    def _new_binary(self, source: Any, upper: int = 1) -> Any:
+        binary = new_variable(source.name, 0, 1, integer=True)
+        self.variables.append(binary)
+        self.box[binary] = 0, upper
+        return binary
 
     def _zero_at(self, member: Any, *, signed: bool = False) -> tuple[Any, int] | None:
         """For a multiple of a binary or of its opposite: that binary, and its value at which this is 0."""
@@ -145,7 +159,7 @@ class _Reader:
     def _exclude(self, source: Any, members: list[Any]) -> bool:
         """At most one member may differ from 0. Each continuous one gets a binary, unless its only rival is one."""
         count, levels, indicators = 0, [], []
-        for member in (substitute(member, self.leader.definitions) for member in members):
+        for member in members:
             if not variables_in([member]):
                 count += pyo.value(member) != 0
             elif found := self._zero_at(member):
@@ -158,10 +172,7 @@ class _Reader:
             self._narrow(indicators[0][0], 1 - indicators[0][1], levels[0])
         elif count + len(levels) + len(indicators) > 1:
             for implied in levels:
-                binary = pyo.Var(domain=pyo.Binary, name=source.name)
-                binary.construct()
-                self.variables.append(binary)
-                self.box[binary] = 0, 1 - min(count, 1)
+                binary = self._new_binary(source, upper=1 - min(count, 1))
                 self._narrow(binary, 0, implied)
                 indicators.append((binary, 0))
             body = sum(1 - binary if zero else binary for binary, zero in indicators)
@@ -172,7 +183,7 @@ class _Reader:
         """Products such as `fee * gate`, if every input that holds the fee holds that gate in the same way."""
         verdicts: dict[int, set[tuple[int, int] | None]] = defaultdict(set)
         by_id = {}
-        for item in (item for items in self.leader.inputs for item in items if not is_number(item)):
+        for item in (item for items in self.leader.problem.inputs for item in items if not is_number(item)):
             variables = [item] if item.is_variable_type() else variables_in([item])
             by_id.update({id(variable): variable for variable in variables})
             levels = [variable for variable in variables if self._is_level(variable)]
