@@ -10,7 +10,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import evaluate, interval, is_constant
+from bilevel_toll.core.expressions import evaluate, interval, is_constant, substitute, variables_in
 from bilevel_toll.core.kkt import add_block
 from bilevel_toll.core.rows import Row
 from bilevel_toll.errors import ModelError
@@ -23,6 +23,8 @@ from bilevel_toll.followers.area_tariff.tables import path_tables
 from bilevel_toll.followers.area_tariff.tariff import Combine, Tariff, toll_formula
 from bilevel_toll.followers.total_cost import as_multiple
 from bilevel_toll.followers.traffic import terms
+from bilevel_toll.followers.traffic.features import Proof, uncovered_roads
+from bilevel_toll.followers.traffic.ties import flows_are_unique
 from bilevel_toll.followers.usage import is_used
 from bilevel_toll.network.columns import cost_distance
 from bilevel_toll.network.demand import FixedDemand
@@ -181,6 +183,8 @@ class AreaTariff(FollowerBlock):
         return TariffResponse(self.area.untolled(run), shape, self._listing.position)
 
     def value_function(self, cost: Any) -> TariffValue:
+        if feature := uncovered_roads(self.area.network, self.area.demand, Proof.VALUE_FUNCTION):
+            raise ModelError(f"'{self.name}' has {feature}, for which there is no bound")
         weights = as_multiple(cost, -self.social_surplus, self.total_travel_time)
         return TariffValue(self.area, len(self.pieces), self.combine, *weights)
 
@@ -195,6 +199,20 @@ class AreaTariff(FollowerBlock):
         if is_used(self.path_flow):
             return f"the model uses '{self.path_flow.name}', which the inputs do not determine"
         return link_model_refusal(self.pieces) if method == "link-based" else None
+
+    def replies_cost_alike(self, cost: Any) -> bool:
+        """All equilibria have the same trips, and the same sum of link costs and tolls.
+
+        So they have the same revenue if their link flows agree, and the same surplus if nobody pays. They may share
+        the area's links among more trips or fewer, unless the tariff is one piece with an access charge.
+        """
+        (access, _), *other_pieces = self.tariff.pieces
+        if not np.any(self.tariff.pieces):
+            cost = substitute(cost, {id(self.social_surplus): 0.0, id(self.revenue): 0.0})
+        read = variables_in([cost])
+        if any(variable is self.area_trips for variable in read) and (other_pieces or not access):
+            return False
+        return not read or flows_are_unique(self.area.network)
 
     def reply_by(self, method: str, search: Search[Any]) -> list[float] | None:
         run, tariff = search.run, self.tariff
@@ -220,6 +238,8 @@ class AreaTariff(FollowerBlock):
         return paths + len(demand) + int(network.curved.sum())
 
     def expansion_refusal(self) -> str | None:
+        if feature := uncovered_roads(self.area.network, self.area.demand, Proof.EXPANSION):
+            return f"'{self.name}' has {feature}, which is not expanded"
         return None if self.paths else f"'{self.name}' lists no path"
 
     def expansion_omits(self) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bilevel_toll.followers.traffic.certificate import check
+from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.followers.traffic.optimum import Planner
 from bilevel_toll.followers.traffic.outputs import Outputs
 from bilevel_toll.followers.traffic.scenario import Solved
@@ -22,11 +23,14 @@ class TrafficAssigner:
     def principle(self, cost: Any) -> Principle | None:
         if cost is self._block.figures().get(("beckmann", 0), self):
             return "user"
-        return "system" if cost is self._block.component("total_cost") and self._block.input_layout.tolls_only else None
+        is_total = cost is self._block.component("total_cost")
+        return "system" if is_total and not uncovered(self._block, Proof.FIRST_BEST) else None
 
     def is_unique(self) -> bool:
+        if uncovered(self._block, Proof.POTENTIAL):
+            return False
         if self._traffic.route_choice:
-            return not self._traffic.network.opposite_share
+            return True
         layout = self._block.input_layout
         return flows_are_unique(layout.settings(self._block.input_values()).roads(self._traffic.network))
 
@@ -58,7 +62,7 @@ class TrafficAssigner:
                 raise
             traffic.keep(Solved(settings, self._assignment, state))
             residuals, excess = check(state)
-            bound = None if traffic.network.opposite_share else state.beckmann - excess
+            bound = None if uncovered(block, Proof.POTENTIAL) else state.beckmann - excess
         block.note(inputs, state)
         outputs = Outputs(traffic, list(block.figures())).values(state)
         feasibility = None if traffic.route_choice or bound is None else {"conservation": residuals["conservation"]}

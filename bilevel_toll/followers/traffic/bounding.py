@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.errors import ModelError
+from bilevel_toll.errors import DataError, ModelError
 from bilevel_toll.followers.traffic.bounding_cost import TrafficCost, read_cost, surplus_terms
 from bilevel_toll.followers.traffic.optimum import optimum_of
 from bilevel_toll.followers.traffic.scenario import REPLY_GAP, Settings
@@ -21,7 +21,7 @@ from bilevel_toll.network.roads import weighted_sum
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.bounding.ability import Sample, ValueFunction
 
-_ROUGHEST, _IDEAL_GAP = 1e-3, 1e-10
+_ROUGHEST, _IDEAL_GAP, _SETTLED_GAP = 1e-3, 1e-10, 1e-11
 _TANGENTS = 12
 _LINKS_IN_A_TRIP = 4
 
@@ -41,12 +41,22 @@ class SurplusValue:
     """For the cost `constant` − `weight` · social surplus, whose first best is known for more kinds of driver."""
 
     def __init__(self, block: Any, weight: float, constant: float) -> None:
-        self._traffic, self._weight, self._constant = block.traffic, weight, constant
+        self._traffic, self._layout, self._weight, self._constant = block.traffic, block.input_layout, weight, constant
         self.linear, self.span = np.zeros(block.input_layout.size, dtype=bool), np.ones(block.input_layout.size)
 
     def sample(self, inputs: Floats, error: float, run: Run) -> Sample | None:
-        state = self._traffic.equilibrium(Settings(inputs), run)
-        return Sample(self._constant - self._weight * state.social_surplus, 0.0, 0 * inputs, not inputs.any())
+        """Without tolls the surplus follows from the pairs' costs, so all equilibria have the same."""
+        valid, faulty = self._layout.nearest_valid(inputs)
+        if faulty.any():
+            return None
+        try:
+            state = self._traffic.equilibrium(Settings(valid), run)
+        except DataError:
+            if valid.min() >= 0:
+                raise
+            return None  # the subsidies make logit walks diverge
+        settled = not inputs.any() and state.relative_gap <= _SETTLED_GAP
+        return Sample(self._constant - self._weight * state.social_surplus, 0.0, 0 * inputs, settled)
 
     def penalised(self, inputs: Floats, weight: float, error: float, run: Run) -> Sample:
         return Sample(-math.inf, 0.0, 0 * inputs)
@@ -74,7 +84,7 @@ class TrafficValue:
             return None
         self._engines.pop("penalised", None)
         self._flow = state.flow
-        settled = state.relative_gap <= 10 * REPLY_GAP and self._ties_cost_alike(state)
+        settled = state.relative_gap <= _SETTLED_GAP and self._ties_cost_alike(state)
         return self._sample(self._cost.at(state), state, state.toll)._replace(settled=settled)
 
     def penalised(self, inputs: Floats, weight: float, error: float, run: Run) -> Sample:
@@ -87,21 +97,24 @@ class TrafficValue:
     def ideal(self, lowest: Floats, highest: Floats, error: float, run: Run) -> Sample:
         if self._first_best is not None:
             return self._first_best.ideal(lowest, highest, error, run)
-        trips = self._layout.slices["trips"]
-        if (lowest[trips] < highest[trips]).any() or not self._cost.time or self._cost.per_toll.any():
+        trips, capacities = self._layout.slices["trips"], self._layout.slices["capacity"]
+        has_best_inputs = (lowest[trips] >= highest[trips]).all() and np.isfinite(highest[capacities]).all()
+        if not has_best_inputs or not self._cost.time or self._cost.per_toll.any():
             return self._without_flows(-math.inf)
         best = self._layout.extremes(lowest, highest)[0]._replace(toll=np.zeros(self._tolls.stop))
         return self._least("ideal", best, 0.0, max(error / 10, _IDEAL_GAP * self._cost.time * self._total), run)
 
     def _least(self, engine: str, settings: Settings, weight: float, error: float, run: Run) -> Sample:
         """Each tangent gives a bound. The next is taken where the flows would be if both curvatures were constant."""
-        cost, fixed, scale = self._cost, self._traffic.network.fixed_cost, self._cost.time + weight
-        charge = weight * fixed + (weight + cost.per_toll) * settings.toll + cost.per_flow
-        roads, around, best = settings.roads(self._traffic.network), self._flow, self._without_flows(-math.inf)
+        cost, scale = self._cost, self._cost.time + weight
+        charge = cost.per_toll * settings.toll + cost.per_flow - cost.time * self._traffic.drivers[0].fixed_cost
+        roads, best = settings.roads(self._traffic.network), self._without_flows(-math.inf)
+        around = cost.nearest_convex(self._flow)
         for _ in range(1 if cost.is_exact else _TANGENTS):
             level, slope = cost.convex_part(roads, around)
-            toll = (charge + slope) / scale - fixed
-            if not np.isfinite(toll).all() or (toll.min() < 0 and (toll < self._traffic.least_toll(roads)).any()):
+            toll = (weight * settings.toll + (charge + slope) / cost.toll_weight) / scale
+            has_tangent = math.isfinite(level) and np.isfinite(toll).all()
+            if not has_tangent or (toll.min() < 0 and (toll < self._traffic.least_toll(roads)).any()):
                 break
             if (
                 state := self._solve(engine, settings._replace(toll=toll), cost.time / scale, error / scale, run)
@@ -110,11 +123,12 @@ class TrafficValue:
             value = scale * _dual_value(state, cost.time / scale) + level - slope @ around + cost.constant
             if value > best.value:
                 best = self._sample(float(value), state, settings.toll)
-            move, (reached, turned) = state.flow - around, cost.convex_part(roads, state.flow)
+            target = cost.nearest_convex(state.flow)
+            move, (reached, turned) = target - around, cost.convex_part(roads, target)
             if reached - level - slope @ move <= error or run.stopped:
                 break
-            rise = _rise(roads, around, state.flow)
-            around = around + move * scale * rise / (scale * rise + (turned - slope) @ move)
+            rise, bend = scale * _rise(roads, around, target), float((turned - slope) @ move)
+            around = around + move * (rise / (rise + bend) if 0 < bend < math.inf else 0.5)
         return best
 
     def _solve(self, engine: str, settings: Settings, external: float, error: float, run: Run) -> Equilibrium | None:

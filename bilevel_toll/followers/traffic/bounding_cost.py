@@ -9,11 +9,12 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import expr as ex
 
 from bilevel_toll.core.convexity import Convexity
-from bilevel_toll.core.expressions import evaluate, is_constant, variables_in
+from bilevel_toll.core.expressions import bounds, evaluate, is_constant, variables_in
 from bilevel_toll.core.forms import Viewpoint
 from bilevel_toll.core.terms import weighted_terms
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.traffic import terms
+from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import Network, weighted_sum
@@ -22,7 +23,10 @@ from bilevel_toll.solvers.strategies.descent.functions import SmoothFunctions
 
 @dataclass(eq=False)
 class TrafficCost:
-    """time · (total time − benefit) + Σ (per_flow + per_toll · toll + more_time · time) · flow + rest + constant."""
+    """time · (total time − benefit) + Σ (per_flow + per_toll · toll + more_time · time) · flow + rest + constant.
+
+    Unless it is the first term and the constant alone, a unit of toll is worth `toll_weight` in time to every driver.
+    """
 
     flows: list[Any]
     time: float
@@ -31,6 +35,8 @@ class TrafficCost:
     more_time: Floats
     rest: list[Any]
     constant: float
+    toll_weight: float
+    convex_range: Floats  # the least and the greatest flows between which the rest is proved convex
 
     @property
     def is_exact(self) -> bool:
@@ -38,12 +44,19 @@ class TrafficCost:
 
     @cached_property
     def _rest(self) -> SmoothFunctions:
-        return SmoothFunctions([sum(self.rest)], self.flows)
+        """The rest, and then its derivative by each flow that it holds. These stay infinite where it is vertical."""
+        total, view = sum(self.rest), Viewpoint(self.flows, [])
+        slopes, used = view.gradient(view.form(total)), np.flatnonzero(self.in_rest).tolist()
+        return SmoothFunctions([total, *(slopes.get(a, 0.0) for a in used)], self.flows)
 
     @cached_property
     def in_rest(self) -> Any:
         used = {id(variable) for variable in variables_in(self.rest)}
         return np.array([id(flow) in used for flow in self.flows])
+
+    def nearest_convex(self, flow: Floats) -> Floats:
+        """The nearest flows at which a tangent is known to lie below the rest."""
+        return np.clip(flow, *self.convex_range)
 
     def convex_part(self, roads: Network, flow: Floats) -> tuple[float, Floats]:
         """The value and the gradient of the parts that the engine sees only as a tangent."""
@@ -52,8 +65,9 @@ class TrafficCost:
             time = np.where(np.isinf(roads.empty_time), 0.0, roads.time(flow))
             value, slope = float(self.more_time * flow @ time), self.more_time * (time + roads.external_cost(flow))
         if self.rest:
-            flow = np.maximum(flow, 0.0)
-            value, slope = value + self._rest.values(flow)[0], slope + self._rest.gradient(flow, np.ones(1))
+            found = self._rest.values(np.maximum(flow, 0.0))
+            value += found[0]
+            slope[self.in_rest] += found[1:]
         return value, slope
 
     def at(self, state: Equilibrium) -> float:
@@ -68,11 +82,7 @@ class TrafficCost:
 def surplus_terms(block: Any, cost: Any) -> tuple[float, float] | None:
     """The weight and the constant, if the leader sets only tolls and the cost is constant − weight · social surplus."""
     traffic, surplus, weight, constant = block.traffic, block.component("social_surplus"), 0.0, 0.0
-    if (
-        not block.input_layout.tolls_only
-        or traffic.network.opposite_share
-        or not any(d.toll_factor for d in traffic.drivers)
-    ):
+    if uncovered(block, Proof.FIRST_BEST) or not any(drivers.toll_factor for drivers in traffic.drivers):
         return None
     for factor, term in weighted_terms(cost, lambda node: node is surplus):
         if term is surplus:
@@ -87,15 +97,15 @@ def surplus_terms(block: Any, cost: Any) -> tuple[float, float] | None:
 def read_cost(block: Any, cost: Any) -> TrafficCost:
     """Raises `ModelError` unless the cost is convex in the flows, and linear in the tolls."""
     traffic, flows = block.traffic, list(block.flow.values())
-    if traffic.route_choice is not None or traffic.network.opposite_share:
-        raise ModelError(f"'{block.name}' has logit choice or asymmetric costs, for which there is no bound")
+    if feature := uncovered(block, Proof.VALUE_FUNCTION):
+        raise ModelError(f"'{block.name}' has {feature}, for which there is no bound")
     weights, by_link, rest = _weights(block, cost, flows)
     pce, paying = traffic.common(lambda drivers: drivers.pce), terms.common_factors(traffic)[1]
     if traffic.has_classes:
-        plain = not (traffic.is_elastic or traffic.network.fixed_cost.any() or rest or by_link[:2].any())
-        if pce is None or not plain or weights["revenue"] or weights["consumer_surplus"]:
+        has_fixed_costs = any(drivers.fixed_cost.any() for drivers in traffic.drivers)
+        if pce is None or traffic.is_elastic or has_fixed_costs or weights["revenue"] or by_link[1].any():
             raise ModelError(
-                f"with classes, '{block.name}' can bound only the total time of equal vehicles on fixed trips"
+                f"with classes, '{block.name}' can bound only the times and flows of equal vehicles on fixed trips"
             )
     surplus, turns = weights["consumer_surplus"], traffic.network.graph.turn_penalty.any()
     time, benefit = (weights["time"] - surplus) / (pce or 1.0), -weights["benefit"] - surplus
@@ -106,12 +116,27 @@ def read_cost(block: Any, cost: Any) -> TrafficCost:
     own = {id(flow) for flow in flows}
     for variable in (variable for variable in variables_in(rest) if id(variable) not in own):
         raise ModelError(f"the objective joins '{variable.name}' to the drivers' reply in a way that has no bound")
-    if rest and not Convexity(Viewpoint(flows, []), ComponentMap()).holds(sum(rest)):
+    if (convex_range := _convex_range(sum(rest), flows)) is None:
         raise ModelError(f"the objective is not proved smooth and convex in the flows of '{block.name}'")
     per_flow = by_link[0] - surplus * traffic.network.fixed_cost
     per_toll = by_link[1] + (weights["revenue"] - surplus) * (paying or 1.0)
     more_time = np.where(times > exact + 1e-12 * exact, times - exact, 0.0)
-    return TrafficCost(flows, exact, per_flow, per_toll, more_time, rest, weights["constant"])
+    toll_weight = traffic.common(lambda drivers: drivers.toll_weight)
+    if not toll_weight and (rest or per_flow.any() or more_time.any()):  # the engine is given these as tolls
+        raise ModelError(
+            f"the classes of '{block.name}' do not weigh a toll alike, so only their total time has a bound"
+        )
+    constant = weights["constant"]
+    return TrafficCost(flows, exact, per_flow, per_toll, more_time, rest, constant, toll_weight or 1.0, convex_range)
+
+
+def _convex_range(rest: Any, flows: list[Any]) -> Floats | None:
+    """Ranges of the flows in which the rest is proved convex: all that are not negative, or else their bounds."""
+    used = variables_in([rest])
+    for box in (ComponentMap((flow, (0.0, np.inf)) for flow in used), ComponentMap((f, bounds(f)) for f in used)):
+        if not used or Convexity(Viewpoint(flows, []), box).holds(rest):
+            return np.maximum([box.get(flow, (0.0, np.inf)) for flow in flows], 0.0).T
+    return None
 
 
 def _weights(block: Any, cost: Any, flows: list[Any]) -> tuple[dict[str, float], Floats, list[Any]]:

@@ -104,7 +104,7 @@ class Planner:
         if not stop():
             state = self.assignment.solve(state.toll, gap=min(gap, REPLY_GAP), stop=stop)
         converged = state.relative_gap <= TOLERANCE / 100 and (error <= TOLERANCE or not stop())
-        if self.worth is None or not error <= TOLERANCE:
+        if self.worth is None or not (converged and error <= TOLERANCE):
             return Optimum(state, self.assignment, None, converged, self._caveat(error))
         assert self._weight is not None
         return Optimum(state, self.assignment, state.social_surplus + 2 * self.worth * self._weight * missed, converged)

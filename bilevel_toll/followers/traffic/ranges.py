@@ -26,19 +26,27 @@ def input_rows(block: Any) -> list[Row]:
 
 
 def _subsidy_rows(block: Any, lowest: Floats, highest: Floats) -> Iterator[Row]:
+    """No empty link may cost less than nothing, while it is open."""
     layout, traffic = block.input_layout, block.traffic
     if (lowest_toll := lowest[layout.slices["toll"]]).min(initial=0.0) >= 0:
         return
-    tolls, changes = list(block.toll.values()), block.changes()
-    least = traffic.least_toll(layout.extremes(lowest, highest)[0].roads(traffic.network))
+    tolls, changes, (best, worst) = list(block.toll.values()), block.changes(), layout.extremes(lowest, highest)
+    least = traffic.least_toll(best.roads(traffic.network))
     for a in np.flatnonzero(lowest_toll < least).tolist():
+        toll = tolls[a].expr
+        if worst.open is not None and worst.open[a] < 0.5:
+            toll = _while_open(toll, block.open[block.network.links[a]].expr, float(least[a] - lowest_toll[a]))
         if a in changes:
             empty = traffic.network.link_time(a, 0.0, **changes[a])
             for drivers in (drivers for drivers in traffic.drivers if drivers.allowed[a] and drivers.toll_weight):
-                cost = drivers.toll_weight * tolls[a].expr + empty
-                yield Row(tolls[a], -float(drivers.fixed_cost[a]), cost, math.inf)
-        elif not is_number(tolls[a].expr):
-            yield Row(tolls[a], float(least[a]), tolls[a].expr, math.inf)
+                yield Row(tolls[a], -float(drivers.fixed_cost[a]), drivers.toll_weight * toll + empty, math.inf)
+        elif not is_number(toll):
+            yield Row(tolls[a], float(least[a]), toll, math.inf)
+
+
+def _while_open(toll: Any, is_open: Any, excess: float) -> Any:
+    """The toll of an open link, and a harmless one for a closed link. No subsidy passes its limit by over `excess`."""
+    return toll + excess * (1 - is_open) if math.isfinite(excess) else toll * is_open
 
 
 def sizes(block: Any) -> list[tuple[Any, float]]:

@@ -1,5 +1,7 @@
 """Links of constant cost, on which an equilibrium's flows need not be unique."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -56,19 +58,57 @@ def nearest_equilibrium(state: Equilibrium, wanted: Floats) -> Equilibrium:
     if not np.isfinite(wanted).all() or any(free_cycle_links(roads, cost).size for cost in costs):
         return state
     size, constant = state.flow.max(initial=0.0) or 1.0, ~state.network.rising
-    balances, arrivals, loads = zip(*(_cheapest_flows(state, k, cost) for k, cost in enumerate(costs)), strict=True)
-    total = sparse.hstack([drivers.pce * load[:links] for drivers, load in zip(state.drivers, loads, strict=True)])
+    balance, arrivals, loads, total = _tied_flows(state)
     miss = sparse.eye_array(links, format="csc")[:, constant]
     found = linprog(
         np.concatenate([np.zeros(total.shape[1]), np.ones(2 * miss.shape[1])]),
-        A_eq=sparse.block_array([[sparse.block_diag(balances), None, None], [total, miss, -miss]]),
-        b_eq=np.concatenate([*arrivals, np.where(constant, wanted, state.flow)]) / size,
+        A_eq=sparse.block_array([[balance, None, None], [total, miss, -miss]]),
+        b_eq=np.concatenate([arrivals, np.where(constant, wanted, state.flow)]) / size,
         options={"primal_feasibility_tolerance": 1e-9},
     )
     if not found.success:
         return state
-    flows = sparse.block_diag(loads) @ found.x[: total.shape[1]]
+    flows = loads @ found.x[: total.shape[1]]
     return with_arc_flows(state, size * flows.reshape(costs.shape))
+
+
+def equilibria_agree(state: Equilibrium, links: NDArray[np.bool_], seconds: float) -> bool:
+    """True if it is shown in time that all equilibria with the costs and trips of `state` load these links alike.
+
+    They form a polyhedron, over which a random sum of those links' flows is constant only if each flow is.
+    """
+    from scipy.optimize import linprog
+
+    rising, size = state.network.rising, state.flow.max(initial=0.0) or 1.0
+    doubtful = links & ~rising & ~_spurs(state.network.graph)
+    if not doubtful.any() or flows_are_unique(state.network):
+        return True
+    balance, arrivals, _, total = _tied_flows(state)
+    weights = doubtful * np.random.default_rng(0).uniform(1.0, 2.0, doubtful.size)
+    rows, levels = sparse.vstack([balance, total[rising]]), np.append(arrivals, state.flow[rising]) / size
+    options = {"primal_feasibility_tolerance": 1e-9, "time_limit": seconds / 2}
+    least, most = (linprog(sign * weights @ total, A_eq=rows, b_eq=levels, options=options) for sign in (1, -1))
+    return bool(least.success and most.success and -most.fun - least.fun <= _TIE)
+
+
+def _spurs(graph: Graph) -> NDArray[np.bool_]:
+    """The only links into and out of a dead end, which carry its trips and no others."""
+    nodes, ends = len(graph.nodes), np.unique(np.sort([graph.tail, graph.head], axis=0), axis=1)
+    neighbours = np.bincount(ends.ravel(), minlength=nodes)
+    most_links = np.maximum(np.bincount(graph.tail, minlength=nodes), np.bincount(graph.head, minlength=nodes))
+    dead_end = (neighbours == 1) & (most_links == 1)
+    return (dead_end[graph.tail] | dead_end[graph.head]) & (not graph.turns)  # a dead end may serve to turn round
+
+
+def _tied_flows(state: Equilibrium) -> tuple[Any, Floats, Any, Any]:
+    """For the flows of all classes on cheapest paths: their balance, what it must be, and their sums.
+
+    The sums are in vehicles by class and arc, and in car equivalents by link.
+    """
+    by_class = (_cheapest_flows(state, index, cost) for index, cost in enumerate(arc_costs(state)))
+    balances, arrivals, loads = zip(*by_class, strict=True)
+    total = [drivers.pce * load[: state.flow.size] for drivers, load in zip(state.drivers, loads, strict=True)]
+    return sparse.block_diag(balances), np.concatenate(arrivals), sparse.block_diag(loads), sparse.hstack(total, "csr")
 
 
 def _cheapest_flows(state: Equilibrium, index: int, cost: Floats) -> tuple[sparse.csr_array, Floats, sparse.csr_array]:

@@ -17,10 +17,13 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from bilevel_toll.core.expressions import bounds, is_number, substitute, variables_in
 from bilevel_toll.core.kkt import add_block
 from bilevel_toll.core.rows import between
+from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.followers.traffic.optimum import Optimum, optimum_of
 from bilevel_toll.followers.traffic.outputs import Outputs
+from bilevel_toll.followers.traffic.ties import equilibria_agree
 from bilevel_toll.network.analyses.arcs import arc_costs
 from bilevel_toll.network.analyses.walks import LogitWalks
 from bilevel_toll.network.demand import FixedDemand
@@ -46,8 +49,7 @@ class TrafficOptimum:
         if worth and not (traffic.is_elastic or traffic.route_choice or traffic.network.fixed_cost.any()):
             multiples["total_travel_time"] = -1 / worth
         found = ((self._block.component(name), multiple) for name, multiple in multiples.items())
-        usable = self._block.input_layout.tolls_only and not traffic.network.opposite_share
-        usable = usable and any(drivers.toll_factor for drivers in traffic.drivers)
+        usable = not uncovered(self._block, Proof.FIRST_BEST) and any(each.toll_factor for each in traffic.drivers)
         return [(total, multiple) for total, multiple in found if usable and total is not None]
 
     def refusal(self) -> str | None:
@@ -63,6 +65,22 @@ class TrafficOptimum:
         size = abs(state.social_surplus) + worth * state.total_travel_time
         least = _LEAST_TOLL * _trip_cost(state) / max(drivers.toll_weight for drivers in state.drivers)
         return Target(state.social_surplus, size, state.toll, least, converged, caveat)
+
+    def stands_for_all(self, expressions: list[Any], run: Run) -> bool:
+        """Tolls that bring about one optimum bring about any other that has the same flows on the tolled links."""
+        block, state = self._block, optimum_of(self._traffic).state
+        if self._traffic.route_choice:
+            return True
+        totals = [block.component("revenue"), *(total for total, _ in self.measures())]
+        without_totals = (substitute(each, {id(total): 0.0 for total in totals}) for each in expressions)
+        read = {id(variable) for variable in variables_in(without_totals)}
+
+        def matters(output: Any) -> bool:
+            return id(output) in read or bounds(output) not in ((0.0, math.inf), (-math.inf, math.inf))
+
+        tolled = np.array([not is_number(toll) or toll != 0 for toll in block.inputs()])
+        watched = np.array([matters(flow) for flow in block.flow.values()])
+        return equilibria_agree(state, tolled | watched | any(map(matters, block.figures().values())), run.remaining)
 
     def restrict(self, margin: float) -> "PathRows":
         return (WalkRows if self._traffic.route_choice else PathRows)(self._block, optimum_of(self._traffic), margin)

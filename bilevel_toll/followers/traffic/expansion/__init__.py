@@ -6,11 +6,13 @@ import numpy as np
 
 from bilevel_toll.errors import ModelError, listing
 from bilevel_toll.followers.traffic.expansion.conditions import Conditions
+from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.followers.traffic.outputs import Outputs
 from bilevel_toll.followers.traffic.ties import free_cycle_links
 from bilevel_toll.network.demand import FixedDemand
 
 _MOST_PAIRS = 20_000  # far beyond what Ipopt or SCIP can solve, and short of exhausting the memory
+_WIDEST_TRIPS = 1e4  # times an ordinary flow: flows are shares of their limits, so tolerances grow with those
 
 
 def size(block: Any) -> int:
@@ -24,13 +26,15 @@ def size(block: Any) -> int:
 def refusal(block: Any) -> str | None:
     """Why the conditions cannot stand in for the equilibrium, or None."""
     traffic, name = block.traffic, f"'{block.name}'"
-    if traffic.route_choice:
-        return f"{name} has logit route choice, which is not expanded"
+    if feature := uncovered(block, Proof.EXPANSION):
+        return f"{name} has {feature}, which is not expanded"
     if (count := size(block)) > _MOST_PAIRS:
         return f"{name} would expand to {count} complementarities, and the limit is {_MOST_PAIRS}"
     best, worst = block.input_layout.extremes(*block.input_ranges())
-    if worst.trips is not None and np.isinf(worst.trips).any():
-        return f"the trips of {name} have no upper bound"
+    if best.trips is not None and worst.trips is not None:
+        capacity = traffic.network.capacity[traffic.network.rising].max(initial=0.0)
+        if worst.trips.sum() > _WIDEST_TRIPS * (max(traffic.most_trips.sum(), best.trips.sum(), capacity) or 1.0):
+            return f"the trips of {name} have no upper bound, or one too large for a solver to resolve the flows"
     if Outputs(traffic, list(block.figures())).need_rule(bool(best.toll.any() or worst.toll.any())):
         return f"a class's own flow, time or revenue in {name} follows from proportionality, which is not expanded"
     roads = best.roads(traffic.network)

@@ -19,6 +19,7 @@ from bilevel_toll.core.kkt import add_block
 from bilevel_toll.followers.traffic import terms
 from bilevel_toll.followers.traffic.expansion.limits import ClassLimits, prove_limits
 from bilevel_toll.followers.traffic.expansion.scaled import RANGE, ScaledAlgebra
+from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.network.classes import Drivers
 from bilevel_toll.network.demand import FixedDemand, LinearDemand, LogitDemand
 
@@ -28,7 +29,8 @@ class Conditions:
 
     def __init__(self, block: Any) -> None:
         self.block, self.network, self.graph = block, block.network, block.network.graph.routing
-        self.limits = prove_limits(block.input_layout, *block.input_ranges())
+        has_potential = not uncovered(block, Proof.POTENTIAL)
+        self.limits = prove_limits(block.input_layout, *block.input_ranges(), has_potential=has_potential)
         classes = zip(block.traffic.drivers, self.limits.classes, strict=True)
         least = np.concatenate([each.potential[0][each.row, d.demand.ends(self.graph)[1]] for d, each in classes])
         self.cost_unit = float(least.max(initial=block.traffic.usual_time, where=np.isfinite(least))) / RANGE
@@ -96,7 +98,8 @@ class Conditions:
             )
             detour = (costs[a] + potential[o, graph.tail[a]] - potential[o, graph.head[a]]) / self.cost_unit
             if a in self.open:  # a link that is closed may be as much of a short cut as it likes
-                excuse = self.own.variable(0.0, farthest[o, graph.head[a]] / self.cost_unit, 1.0)
+                subsidy = -drivers.toll_weight * min(self.limits.toll[0][a], 0.0) if drivers.toll_weight else 0.0
+                excuse = self.own.variable(0.0, (farthest[o, graph.head[a]] + subsidy) / self.cost_unit, 1.0)
                 self.own.keep_apart(excuse, self.open[a])
                 self.own.rows.add(used <= 2 * RANGE * self.open[a])
                 detour += excuse

@@ -37,7 +37,10 @@ class ClassLimits(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Each range is (lower, upper). A link's time is that which it has while it is open."""
+    """Each range is (lower, upper). A link's time is that which it has while it is open.
+
+    The toll of a link that is closed may be any subsidy.
+    """
 
     flow: Range
     time: Range
@@ -45,23 +48,26 @@ class Limits(NamedTuple):
     classes: list[ClassLimits]
 
 
-def prove_limits(layout: InputLayout, lowest: Floats, highest: Floats) -> Limits:
-    """The limits that hold for all inputs in a range."""
+def prove_limits(layout: InputLayout, lowest: Floats, highest: Floats, *, has_potential: bool = True) -> Limits:
+    """The limits that hold for all inputs in a range. They are narrower if an equilibrium minimises a potential."""
     traffic, (best, worst) = layout.traffic, layout.extremes(lowest, highest)
     fastest = best.roads(traffic.network)
     slowest = worst._replace(open=best.open).roads(traffic.network)
-    best = best._replace(toll=np.maximum(best.toll, np.nan_to_num(traffic.least_toll(fastest), neginf=-np.inf)))
-    worst = worst._replace(toll=np.maximum(worst.toll, best.toll))
+    least_while_open = np.maximum(best.toll, traffic.least_toll(slowest))  # a slower link can take a larger subsidy
+    least_toll = least_while_open if worst.open is None else np.where(worst.open > 0.5, least_while_open, best.toll)
+    toll = least_toll, np.maximum(worst.toll, least_toll)
+    best, worst = best._replace(toll=least_while_open), worst._replace(toll=np.maximum(worst.toll, least_while_open))
 
     def by_class(quickest: Floats, longest: Floats) -> list[ClassLimits]:
         return [_class_limits(fastest, each, best, worst, (quickest, longest)) for each in traffic.drivers]
 
     links = len(fastest.links)
     rough = zip(traffic.drivers, by_class(fastest.empty_time, np.full(links, np.inf)), strict=True)
-    most = sum(drivers.pce * limits.supply @ limits.usable[:, :links] for drivers, limits in rough)
-    flow = _flow_range(traffic, best, worst, np.asarray(most, dtype=float))
+    most = np.asarray(sum(drivers.pce * limits.supply @ limits.usable[:, :links] for drivers, limits in rough), float)
+    best_has_equilibrium = (best.toll >= traffic.least_toll(fastest)).all()
+    flow = _flow_range(traffic, best, worst, most) if has_potential and best_has_equilibrium else (0 * most, most)
     time = fastest.time(flow[0]), np.maximum(slowest.time(flow[1]), fastest.time(flow[0]))
-    return Limits(flow, time, (best.toll, worst.toll), by_class(*time))
+    return Limits(flow, time, toll, by_class(*time))
 
 
 def _class_limits(roads: Network, drivers: Drivers, best: Settings, worst: Settings, time: Range) -> ClassLimits:
@@ -102,7 +108,7 @@ def _flow_range(traffic: Traffic, best: Settings, worst: Settings, most: Floats)
     minimum of B(·; best), and by convexity no link's integral can stand further than that above its tangent there.
     """
     fewest, given = np.zeros(most.size), [part for part in (*best, *worst[1:]) if part is not None]
-    if traffic.network.opposite_share or best.trips is not None or any(np.isinf(part).any() for part in given):
+    if best.trips is not None or any(np.isinf(part).any() for part in given):
         return fewest, most
     assignment = traffic.assignment()
     low = best.solve(assignment, 1e-12)

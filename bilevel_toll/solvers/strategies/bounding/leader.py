@@ -28,7 +28,7 @@ class Box(NamedTuple):
 
 
 class Leader:
-    """A relaxation: it leaves out every row that is nonlinear or holds a reply, and `omitted` names those.
+    """A relaxation: it leaves out the nonlinear rows, and the rows and bounds on a reply. `omitted` names those.
 
     `block_costs` are the objective's terms in each block. `obstacle` says why its boxes cannot be searched, if so.
     """
@@ -67,6 +67,8 @@ class Leader:
     def _read_rows(self, problem: Problem) -> None:
         kept, opposed, linear = [], [], self._column.linear
         self.omitted = [members.name for members in problem.ordered_sets]
+        outputs = (output for block in problem.blocks for output in block.outputs())
+        self.omitted += [output.name for output in outputs if output.lb or output.ub is not None]
         for row in (*problem.rows, *(row for block in problem.blocks for row in block.input_limits())):
             if all(variable in self._column for variable in row.variables) and (body := linear(row.body)):
                 kept.append((row.lower, body, row.upper))

@@ -69,6 +69,9 @@ class SystemOptimum(Protocol):
 
     def target(self, run: Run | None) -> Target: ...
 
+    def stands_for_all(self, expressions: list[Any], run: Run) -> bool:
+        """Whether no other optimum than the target allows other inputs, or gives these expressions other values."""
+
     def restrict(self, margin: float) -> TollRows:
         """Hold the outputs at the optimum. Called on a copy. A `margin` keeps unused choices dearer by that share."""
 

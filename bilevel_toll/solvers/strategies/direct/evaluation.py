@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.expressions import minimised
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -16,6 +17,9 @@ class Evaluable(Protocol):
 
     def method_refusal(self, method: str) -> str | None:
         """Why that method's reply would not settle the model, or None."""
+
+    def replies_cost_alike(self, cost: Any) -> bool:
+        """Whether this expression is known to have one value at all replies to the inputs' present values."""
 
     def reply_by(self, method: str, search: Search[Any]) -> Sequence[float] | None:
         """Like `reply`, within `search.run`. It may end rounds of the search."""
@@ -38,8 +42,8 @@ class LabelledPaths(Strategy):
         block = problem.blocks[0]
         if (reply := block.reply_by(self.name, attempt)) is not None:
             checked = attempt.submit(ComponentMap(zip(block.outputs(), reply, strict=True)))
-            if checked.certificate.passed:
-                attempt.tighten(checked.objective)  # nothing is chosen, so this objective is the only one
+            if checked.certificate.passed and block.replies_cost_alike(minimised(problem.objective)):
+                attempt.tighten(checked.objective)
 
 
 class MilpPaths(LabelledPaths):

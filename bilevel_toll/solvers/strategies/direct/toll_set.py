@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import is_number, load, nearest_allowed, substitute
+from bilevel_toll.core.expressions import is_number, load, minimised, nearest_allowed, substitute
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.working_copy import WorkingCopy
 from bilevel_toll.errors import ModelError
@@ -29,6 +29,7 @@ _MARGINS = (0.0, 1e-5, 1e-3)
 _PINNED = 1e-10  # of the welfare's terms: the flows can move by about the square root of this
 _SEARCH_SHARE = 0.7  # of the time left; the rest goes to the proof
 _PROOF_SECONDS = 20.0  # without a time limit, for the fewest booths, whose proof may never end
+_SEVERAL_OPTIMA = "Links of constant cost may leave several system optima, and only the tolls for one were searched."
 
 
 class _Floor(NamedTuple):
@@ -63,6 +64,8 @@ class OverTollSet(Strategy):
         target = _optimum(problem).target(attempt.run)
         if not target.converged:
             return attempt.notes.append("The system optimum was not solved closely enough.")
+        if target.caveat is None and not _optimum(problem).stands_for_all(_expressions(problem), attempt.run.part(0.5)):
+            target = target._replace(caveat=_SEVERAL_OPTIMA)
         attempt.notes += [target.caveat] if target.caveat else []
         _try_marginal_tolls(problem, attempt, target)
         exact = None
@@ -96,6 +99,8 @@ class TollSet:
         self.copy.problem.rows[floor.position].source.deactivate()
         self.booths = ComponentMap((twins[toll], twins[booth]) for toll, booth in booths_of(problem))
         self.block = self.copy.problem.blocks[0]
+        for variable in self.copy.problem.leader_variables:  # a solver gives no value to a toll that is in no row yet
+            variable.set_value(nearest_allowed(variable, variable.value or 0.0))
         self.inputs, self.rows = self.block.inputs(), _optimum(self.copy.problem).restrict(margin)
         self.block._reformulated = True
         self.pairs = self.copy.take_pairs()
@@ -144,6 +149,13 @@ class TollSet:
 
 def _optimum(problem: Problem) -> Any:
     return next(block for block in problem.blocks if isinstance(block, Steerable)).system_optimum()
+
+
+def _expressions(problem: Problem) -> list[Any]:
+    """All that the leader's objective and rows hold."""
+    sides = [side for pair in problem.complements for side in (pair.row.body, pair.force)]
+    members = [variable for members in problem.ordered_sets for variable in members.get_variables()]
+    return [minimised(problem.objective), *(row.body for row in problem.rows), *sides, *members]
 
 
 def _floor(problem: Problem) -> _Floor | None:
