@@ -3,7 +3,7 @@
 import errno
 import os
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,14 +14,27 @@ PARTIAL = f".{'[0-9a-f]' * 32}.partial"  # the pattern of a file that is still b
 _MACHINE_FAULTS = ("ENOSPC", "EDQUOT", "EFBIG", "EIO", "ENOMEM", "EMFILE", "ENFILE", "ESTALE")
 
 
+class FileInUseError(DataError):
+    """A file that cannot be moved, as on Windows while a spreadsheet program has it open."""
+
+    path: Path
+
+
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Write beside `path` and rename, making the folder if need be. A crash leaves the old file or the new one."""
     write_together({path: content})
 
 
-def write_together(files: Mapping[Path, str | bytes], when_ready: Callable[[], object] = lambda: None) -> None:
-    """Write all the files beside their paths, call `when_ready`, and only then rename them, in order."""
-    partials = {path: path.with_name(f".{uuid.uuid4().hex}.partial") for path in files}
+def write_together(
+    files: Mapping[Path, str | bytes], when_ready: Callable[[], object] = lambda: None, remove: Sequence[Path] = ()
+) -> None:
+    """Write all the files beside their paths, call `when_ready`, and only then rename them, in order.
+
+    The files to `remove` are first moved aside, in order. If anything fails, they are put back.
+    """
+    partials = {path: _hidden_beside(path, "partial") for path in files}
+    aside: dict[Path, Path] = {}
+    added: list[Path] = []
     try:
         for path, content in files.items():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -30,14 +43,46 @@ def write_together(files: Mapping[Path, str | bytes], when_ready: Callable[[], o
                 file.flush()
                 os.fsync(file.fileno())
         when_ready()
+        for path in filter(Path.exists, remove):
+            aside[path] = _hidden_beside(path, "old")
+            _move_aside(path, aside[path])
         for path, partial in partials.items():
+            if remove and not path.exists():
+                added.append(path)
             partial.replace(path)
-    except OSError as error:
-        raise file_fault(path, "cannot be written", error) from None
-    finally:
-        for partial in partials.values():
+    except BaseException as error:
+        _delete(added)
+        for original, hidden in reversed(aside.items()):
             with suppress(OSError):
-                partial.unlink()
+                hidden.replace(original)
+        if isinstance(error, OSError):
+            raise file_fault(path, "cannot be written", error) from None
+        raise
+    else:
+        _delete(aside.values())
+    finally:
+        _delete(partials.values())
+
+
+def _hidden_beside(path: Path, ending: str) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.{ending}")
+
+
+def _move_aside(path: Path, hidden: Path) -> None:
+    try:
+        path.replace(hidden)
+    except PermissionError as error:
+        fault = FileInUseError(
+            f"{path}: cannot be replaced: {error.strerror}; close it in any program that has it open"
+        )
+        fault.path = path
+        raise fault from None
+
+
+def _delete(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
 
 
 def require_folder(path: Path) -> None:

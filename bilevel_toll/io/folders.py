@@ -31,11 +31,15 @@ def file_name(name: str) -> str:
 
 
 class Folder:
-    """`own` has the checksum of each file that we wrote and that is still as we left it, by its name in the folder."""
+    """`own` has the checksum of each file that we wrote and that is still as we left it, by its name in the folder.
+
+    Those of them that are `in_use` by another program stay ours, but cannot be replaced for now.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.own: dict[str, str] = {}
+        self.in_use: set[str] = set()
         try:
             listed = {name: list(digests) for name, digests in json.loads((path / _LIST).read_bytes()).items()}
         except _DAMAGED:
@@ -54,7 +58,7 @@ class Folder:
         self.own = {name: digest for name, digest in self.own.items() if (self.path / name).resolve() not in kept}
 
     def is_free(self, name: str) -> bool:
-        return name in self.own or not os.path.lexists(self.path / name)
+        return (name in self.own and name not in self.in_use) or not os.path.lexists(self.path / name)
 
     def require_free(self, name: str) -> None:
         if not self.is_free(name):
@@ -82,13 +86,12 @@ class Folder:
         added = {name: hashlib.sha256(as_bytes(content)).hexdigest() for name, content in files.items()}
         removed = sorted(remove, key=lambda name: name != _RESULT)
 
-        def clear() -> None:
+        def list_both() -> None:
             either = {name: [side[name] for side in (self.own, added) if name in side] for name in self.own | added}
             write_atomically(self.path / _LIST, json.dumps(either, indent=1) + "\n")
-            for name in removed:
-                (self.path / name).unlink(missing_ok=True)
 
-        write_together({self.path / name: content for name, content in files.items()}, clear)
+        contents = {self.path / name: content for name, content in files.items()}
+        write_together(contents, list_both, [self.path / name for name in removed])
         self.own = {name: digest for name, digest in self.own.items() if name not in removed} | added
         if any(name.startswith("figures/") for name in removed):
             with suppress(OSError):  # the user's own figures keep the folder

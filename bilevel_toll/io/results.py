@@ -10,9 +10,10 @@ import pandas as pd
 
 from bilevel_toll.core.result import FORMAT, Result, plain
 from bilevel_toll.errors import DataError
-from bilevel_toll.files import require_folder
+from bilevel_toll.files import FileInUseError, require_folder
 from bilevel_toll.io.folders import Folder, file_name
 from bilevel_toll.io.omx import omx_bytes
+from bilevel_toll.readers.text import warn
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
@@ -21,8 +22,9 @@ _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
 def save_result(result: Result, folder: str | Path) -> None:
     """Write `result.json` and one CSV file per table, in place of the folder's earlier result and its report.
 
-    No other file is ever replaced, nor one that has been edited or that the result's study reads. A table whose name
-    such a file has is saved as `<name>.result.csv`, with a warning. If writing fails, the earlier result stays whole.
+    No other file is ever replaced, nor one that has been edited or that the result's study reads, nor one that
+    Windows holds because it is open. A table whose name such a file has is saved as `<name>.result.csv`, with a
+    warning. If writing fails, the earlier result stays whole.
 
     Args:
         result: What a solve returned.
@@ -33,10 +35,18 @@ def save_result(result: Result, folder: str | Path) -> None:
     """
     target = result_folder(Path(folder))
     target.protect(result.provenance.get("study", {}).get("data", {}).values())
-    files: dict[str, str | bytes] = {}
-    for name, content in _table_files(result):
-        files[target.free_name(name, taken=files)] = content
-    target.write(files | {"result.json": result.to_json() + "\n"}, remove=target.own)
+    tables, record = list(_table_files(result)), result.to_json() + "\n"
+    while True:
+        files: dict[str, str | bytes] = {}
+        for name, content in tables:
+            files[target.free_name(name, taken=files)] = content
+        try:
+            return target.write(files | {"result.json": record}, remove=target.own.keys() - target.in_use)
+        except FileInUseError as error:
+            if (held := error.path.relative_to(target.path).as_posix()) == "result.json":
+                raise
+            target.in_use.add(held)
+            warn(f"{error.path} is open in another program, so it still shows the earlier result")
 
 
 def result_folder(path: Path) -> Folder:

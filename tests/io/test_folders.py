@@ -3,6 +3,7 @@
 import errno
 import os
 from contextlib import suppress
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -92,3 +93,42 @@ def test_a_full_disk_leaves_the_earlier_result_whole(tmp_path, monkeypatch, writ
     with pytest.raises(MachineError, match="No space left"):
         bt.save_result(result(links=NODES, new=LINKS), tmp_path)
     assert contents(tmp_path) == before
+
+
+def hold(monkeypatch, path):
+    """Refuse to move, replace or remove a file, as Windows does while it is open."""
+
+    def guarded(operation):
+        def refusing(*paths):
+            if path in map(Path, paths):
+                raise PermissionError(errno.EACCES, "The file is being used by another process")
+            return operation(*paths)
+
+        return refusing
+
+    for name in ("unlink", "replace"):
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
+
+
+def test_a_table_that_is_open_elsewhere_costs_no_result(tmp_path, monkeypatch):
+    bt.save_result(result(links=LINKS, old=NODES), tmp_path)
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch, pytest.warns(bt.DataWarning, match=r"links\.csv is (open|kept)"):
+        hold(patch, tmp_path / "links.csv")
+        bt.save_result(result(links=NODES), tmp_path)
+    assert contents(tmp_path).keys() == {"result.json", "links.csv", "links.result.csv"}
+    assert contents(tmp_path)["links.csv"] == before["links.csv"]
+    assert list(bt.load_result(tmp_path).tables["links"]) == list(NODES)
+    bt.save_result(result(links=NODES), tmp_path)
+    assert contents(tmp_path).keys() == {"result.json", "links.csv"}
+
+
+@pytest.mark.parametrize("name", ["result.json", "new.csv"])
+def test_a_failure_while_renaming_puts_the_earlier_result_back(tmp_path, monkeypatch, name):
+    bt.save_result(result(links=LINKS, old=NODES), tmp_path)
+    before = contents(tmp_path)
+    hold(monkeypatch, tmp_path / name)
+    with pytest.raises(bt.DataError, match=name):
+        bt.save_result(result(links=NODES, first=NODES, new=LINKS), tmp_path)
+    assert contents(tmp_path) == before
+    assert [path.name for path in tmp_path.glob(".*")] == [".bilevel-toll.json"]
