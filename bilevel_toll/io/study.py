@@ -95,7 +95,7 @@ class Study:
             "model": self.model,
             "data": {key: str(path) for key, path in self.data.items()},
             "columns": self.columns,
-            "params": kind.Params(**self.params).model_dump(mode="json"),
+            "params": kind.Params(**self.params).model_dump(mode="json") | reading.params,
             "solver": result.provenance.pop("solver"),
         } | ({"units": self.units} if self.units else {})
         result.provenance = {"study": resolved, "checksums": checksums} | result.provenance

@@ -24,6 +24,7 @@ class Graph:
     `closed` names the nodes that carry no through traffic. `coordinates` maps node names to (x, y) where known.
     `turns` has the time that it takes to turn from one link into another. Infinity bans a turn, and others are free.
     `shapes` has the points (x, y) along each link that bends, from its tail to its head.
+    `centroids` names the nodes at which the data let trips start, whether or not they are closed or have any link.
     """
 
     nodes: tuple[str, ...]
@@ -34,6 +35,7 @@ class Graph:
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     turns: Turns = field(default_factory=dict)
     shapes: Mapping[LinkId, Floats] = field(default_factory=dict)
+    centroids: frozenset[str] = frozenset()
 
     @classmethod
     def from_links(cls, ends: Iterable[tuple[Any, Any]], ids: Sequence[LinkId] | None = None) -> "Graph":

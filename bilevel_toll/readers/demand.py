@@ -16,7 +16,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import Network
 from bilevel_toll.readers import log
 from bilevel_toll.readers.cells.grid import column_of
-from bilevel_toll.readers.formats import gmns
+from bilevel_toll.readers.formats import gmns, tntp
 from bilevel_toll.readers.formats.sources import PROJECT, File, folder_at, matrices_of
 from bilevel_toll.readers.links import spellings
 from bilevel_toll.readers.matrices import pairs_of_matrix
@@ -69,6 +69,12 @@ def read_demand_with(
         source = _file_of_demand(Path(source))
     table, kind = _pairs(read_table(source, (*DEMAND_COLUMNS, "class", *extras), columns), network)
     size = table.numbers(kind, minimum=0)
+    for name, factor in tntp.stated_factors(table.grid).items():
+        if network is None or getattr(network, name) != factor:
+            warn(
+                f"{table.name}: a trip table's <{tntp.FACTOR_TAGS[name]}> is not read; "
+                f"to obey it, set {name} = {factor:g} for the network"
+            )
     zones = _zones_beside(source, columns) if network is None else getattr(network, "zones", {})
     (origins, starts), (destinations, ends) = (
         _places(table, side, network, zones) for side in ("origin", "destination")

@@ -14,6 +14,7 @@ class Log:
     detailed: bool = False
     time_unit: str | None = None  # if a format fixes it, or times were worked out
     other_units: str = ""  # those of the lengths and speeds from which they were
+    params: dict[str, float] = field(default_factory=dict)  # those that a file gave, and the user did not
     notes: list[str] = field(default_factory=list)
     read: list[Any] = field(default_factory=list)
 

@@ -13,18 +13,19 @@ import numpy as np
 
 from bilevel_toll.errors import DataError, listing
 from bilevel_toll.network.graph import Graph
-from bilevel_toll.network.roads import CARS, Network
+from bilevel_toll.network.roads import Network
 from bilevel_toll.readers import log
-from bilevel_toll.readers.formats import aequilibrae, databases, gmns, graphs, osm, tntp
+from bilevel_toll.readers.formats import aequilibrae, databases, gmns, graphs, tntp
 from bilevel_toll.readers.formats.detection import is_graphml
 from bilevel_toll.readers.formats.sources import PROJECT, File, folder_at
 from bilevel_toll.readers.links import coordinates_of, graph_with
-from bilevel_toll.readers.roads import shapes, zones
-from bilevel_toll.readers.roads.costs import Fields, link_fields
+from bilevel_toll.readers.roads import road_types, shapes, zones
+from bilevel_toll.readers.roads.costs import Fields, link_fields, without_faults
 from bilevel_toll.readers.roads.directions import one_row_each_way, with_more
 from bilevel_toll.readers.roads.parts import LINK_COLUMNS, NODE_COLUMNS, Parts
+from bilevel_toll.readers.roads.times import with_measured_unit
 from bilevel_toll.readers.roads.turns import TURN_COLUMNS, listed_turns, movement_turns
-from bilevel_toll.readers.roads.uses import Uses, uses_of
+from bilevel_toll.readers.roads.uses import Access, Uses, access_of
 from bilevel_toll.readers.tables import Source, Table, read_table
 from bilevel_toll.readers.text import warn
 
@@ -38,8 +39,8 @@ def read_network(
     columns: Mapping[str, str] | None = None,
     nodes: Source | Table | Mapping[Any, tuple[float, float]] | None = None,
     turns: Source | Table | None = None,
-    toll_factor: float = 0.0,
-    distance_factor: float = 0.0,
+    toll_factor: float | None = None,
+    distance_factor: float | None = None,
     first_thru_node: int | None = None,
 ) -> Network:
     """Read a road network. Each assumption that is made gives a `DataWarning`.
@@ -50,8 +51,9 @@ def read_network(
         columns: The source's own name for any column, and settings such as `decimal` or `layer`.
         nodes: A table of nodes, with their coordinates and any centroids; or a mapping from node to (x, y).
         turns: A table of turn penalties and bans.
-        toll_factor: Drivers pay this times the data's toll, on top of the time.
-        distance_factor: Drivers pay this times the length, on top of the time.
+        toll_factor: Drivers pay this times the data's toll, on top of the time. By default it is a TNTP file's
+            tag, or else 0.
+        distance_factor: Drivers pay this times the length, on top of the time. Its default is found likewise.
         first_thru_node: Nodes numbered below it carry no through traffic. It overrides a TNTP file's tag, and 1 opens
             every centroid.
 
@@ -61,17 +63,22 @@ def read_network(
     parts = _parts(source, columns)
     if not len(parts.links):
         raise DataError(f"{parts.links.name}: has no links, only a header")
-    parts = osm.with_road_types(parts)
+    parts = road_types.recognised(parts)
     table, ids, reverse = one_row_each_way(parts.links, is_standard=parts.format == "AequilibraE")
-    graph, own_links = graph_with(table, ids), len(table)
-    _require_factor(table, "toll_factor", toll_factor, "toll")
-    _require_factor(table, "distance_factor", distance_factor, "length")
-    fields, uses = _links(table, parts)
-    if not toll_factor and fields["posted_toll"].any():
-        warn(f"{table.name}: drivers do not pay its '{table.header('toll')}', since toll_factor is 0")
-
+    graph, access = graph_with(table, ids), access_of(table, parts.groups, parts.mode_names)
+    if parts.format == "GMNS" and parts.nodes is not None:
+        gmns.require_nodes(table.take(np.flatnonzero(access.for_cars)), parts.nodes)
+    factors = _factors(table, {"toll_factor": toll_factor, "distance_factor": distance_factor})
     places, marked = _nodes(parts, nodes, graph)
     places, lines = shapes.with_lines(table, graph, reverse, places)
+
+    table = without_faults(table, ~access.for_cars, parts)
+    parts = with_measured_unit(parts, table, lambda: shapes.metres_along(graph, places, lines))
+    table, parts = road_types.with_defaults(table, parts, reverse, access.for_any)
+    fields, uses = _links(table, parts, access)
+    if not factors["toll_factor"] and fields["posted_toll"].any():
+        warn(f"{table.name}: drivers do not pay its '{table.header('toll')}', since toll_factor is 0")
+
     inferred = zones.behind_connectors(table, graph, parts.zones)
     node_of, joined = zones.zone_nodes(parts.zones, marked | inferred, {*graph.nodes, *places}, table.name)
     if joined:
@@ -83,14 +90,16 @@ def read_network(
     closed = zones.closed_nodes(
         table, graph, (marked - ways_in) | set(joined), inferred - ways_in, node_of, first_thru_node
     )
-    rules = movement_turns(parts.movements, graph, own_links, parts.groups) if parts.movements else {}
+    rules = movement_turns(parts.movements, graph, access, parts.groups) if parts.movements else {}
     if turns is not None:
-        rules |= listed_turns(turns if isinstance(turns, Table) else read_table(turns, TURN_COLUMNS), graph)
+        rules |= listed_turns(turns if isinstance(turns, Table) else read_table(turns, TURN_COLUMNS), graph, access)
     lines = {graph.links[graph.link_index(link)]: line for link, line in lines.items()}
-    graph = replace(graph, closed=closed | set(joined), coordinates=places, turns=rules, shapes=lines)
+    centroids = closed | (marked | inferred) - ways_in | set(node_of.values()) | zones.numbered_zones(table, graph)
+    graph = replace(
+        graph, closed=closed | set(joined), centroids=centroids, coordinates=places, turns=rules, shapes=lines
+    )
 
-    values: dict[str, Any] = {"toll_factor": float(toll_factor), "distance_factor": float(distance_factor)}
-    values |= {**fields, "uses": uses}
+    values: dict[str, Any] = {**factors, **fields, "uses": uses}
     network = zones.ZonedNetwork(graph, **values, zones=node_of) if node_of else Network(graph, **values)
     log.current().add(network)
     return network
@@ -126,15 +135,10 @@ def _parts(source: Any, columns: Mapping[str, str] | None) -> Parts:
     return Parts(table, "TNTP" if table.grid.separator == tntp.SEPARATOR else "")
 
 
-def _links(table: Table, parts: Parts) -> tuple[Fields, Uses]:
+def _links(table: Table, parts: Parts, access: Access) -> tuple[Fields, Uses]:
     """A link that is shut needs no ban, so the uses are dropped if nothing else tells them apart."""
-    uses, every = uses_of(table, parts.groups, parts.mode_names), np.ones(len(table), bool)
-    for_cars, for_any = uses.get(CARS, every), np.any(list(uses.values()) or [every], axis=0)
-    fields = link_fields(table, parts, for_cars, for_any)
-    if not for_cars.all():
-        column = table.header("allowed_uses" if table.has("allowed_uses") else "modes")
-        warn(f"{table.name}: by '{column}', cars keep off {(~for_cars).sum():,} of the {len(table):,} links")
-    uses = {use: links | np.isinf(fields["free_flow_time"]) for use, links in uses.items()}
+    fields = link_fields(table, parts, access.for_cars, access.for_any)
+    uses = {use: links | np.isinf(fields["free_flow_time"]) for use, links in access.uses.items()}
     return fields, {} if all(links.all() for links in uses.values()) else uses
 
 
@@ -168,8 +172,21 @@ def _with_connectors(
     )
 
 
-def _require_factor(table: Table, name: str, factor: float, column: str) -> None:
-    if not 0 <= factor < math.inf:
-        raise DataError(f"{name} is {factor}, but it must be finite and not negative")
-    if factor and not table.has(column):
-        raise table.lacks(f"the column '{column}', since {name} is {factor:g}")
+def _factors(table: Table, given: Mapping[str, float | None]) -> dict[str, float]:
+    """The factors that the user gave, or else those of the file's tags, or else 0."""
+    stated, factors = tntp.stated_factors(table.grid), {}
+    for name, column in (("toll_factor", "toll"), ("distance_factor", "length")):
+        tag, own, factor = tntp.FACTOR_TAGS[name], stated.get(name, 0.0), given[name]
+        if factor is None:
+            factor = own
+            if own:
+                log.current().params[name] = own
+                warn(f"{table.name}: {name} is {own:g}, as <{tag}> says")
+        elif name in stated and factor != own:
+            warn(f"{table.name}: {name} is {factor:g} as given, and not the {own:g} of <{tag}>")
+        if not 0 <= factor < math.inf:
+            raise DataError(f"{name} is {factor}, but it must be finite and not negative")
+        if factor and not table.has(column):
+            raise table.lacks(f"the column '{column}', since {name} is {factor:g}")
+        factors[name] = float(factor)
+    return factors

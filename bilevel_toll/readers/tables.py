@@ -37,18 +37,21 @@ _SHOWN_AS_TEXT = re.compile(r"'([=+\-@].*)|=\"(.*)\"")
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]|###+")
 
 
-def read_table(source: Source, known: Sequence[str], columns: Mapping[str, str] | None = None) -> "Table":
+def read_table(
+    source: Source, known: Sequence[str], columns: Mapping[str, str] | None = None, standard: Sequence[str] = ()
+) -> "Table":
     """Read a file of any format that holds a table, or a DataFrame.
 
     `known` has the canonical names of the columns that the caller may use. `columns` maps some of them to the
-    file's own headers, or to "" to ignore one, and may hold the settings of `headers.Dialect`.
+    file's own headers, or to "" to ignore one, and may hold the settings of `headers.Dialect`. The headers that are
+    `standard` in the file's format outrank any others of the same meaning.
     """
     if isinstance(source, pd.DataFrame):
         return Table(frame_grid(source), Headers(known, columns, "the DataFrame"))
     if not isinstance(source, str | PathLike | File):
         raise DataError(f"a table must be a file's path or a DataFrame, not {type(source).__name__}")
     file = source if isinstance(source, File) else File(Path(source))
-    headers = Headers(known, columns, str(file))
+    headers = Headers(known, columns, str(file), standard)
     return Table(grid_of(file, headers), headers)
 
 
@@ -133,6 +136,22 @@ class Table(Columns):
             if broken.any():
                 raise self._fault(int(broken.argmax()), column, f"but it must {rule}")
         return values if default is None else np.where(np.isnan(values), default, values)
+
+    def unreadable(self, column: str, **limits: Any) -> NDArray[np.bool_]:
+        """The rows that `numbers` would refuse under these limits, though it had a default for the blank ones."""
+
+        def is_refused(rows: NDArray[Any]) -> bool:
+            try:
+                self.take(rows).numbers(column, np.nan, **limits)
+            except DataError:
+                return True
+            return False
+
+        if not is_refused(np.arange(len(self))):
+            return np.zeros(len(self), bool)
+        codes = pd.factorize(self.cells(column))[0]
+        first_rows = np.unique(codes, return_index=True)[1]
+        return np.array([is_refused(np.array([row])) for row in first_rows])[codes]
 
     def flags(self, column: str, default: bool | None = None) -> NDArray[np.bool_]:
         """True or false, written in any of the usual ways."""

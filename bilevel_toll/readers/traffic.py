@@ -60,14 +60,14 @@ class ChoiceReading(TrafficReading):
 
 def load_network(study: "Study", params: TrafficReading, key: str = "network") -> Network:
     """For a template without classes, the links that cars may not drive are shut."""
+    factors = params.model_dump(include={"toll_factor", "distance_factor"}, exclude_unset=True)
     network = read_network(
         study.data[key],
         columns=study.columns.get(key),
         nodes=study_table(study, "nodes", NODE_COLUMNS) if "nodes" in study.data else None,
         turns=study_table(study, "turns", TURN_COLUMNS) if "turns" in study.data else None,
-        toll_factor=params.toll_factor,
-        distance_factor=params.distance_factor,
         first_thru_node=params.first_thru_node,
+        **factors,
     )
     if "classes" in study.data:
         return classes.with_uses(network, study_table(study, "classes", classes.COLUMNS))

@@ -147,7 +147,7 @@ def test_an_osmnx_graph(tmp_path, as_graphml):
 
     with pytest.warns(DataWarning, match="defaults for each type of road"):
         network = read()
-    assert network.free_flow_time == pytest.approx([2, 1, 0.5, np.inf, np.inf])
+    assert network.free_flow_time == pytest.approx([2, 0.6, 0.5, np.inf, np.inf])
     assert network.capacity[:3].tolist() == [2 * 1200, 600, 3 * 2000]
     for _, _, data in graph.edges(data=True):
         data["travel_time"] = data["length"] / 10

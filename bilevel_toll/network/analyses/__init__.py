@@ -30,7 +30,8 @@ def skims(equilibrium: Equilibrium, zones: Iterable[Any] | None = None) -> pd.Da
 
     Args:
         equilibrium: What `Assignment.solve` returns, or a solved `TrafficEquilibrium`'s `solution`.
-        zones: The names of some nodes. By default they are those at which the demand begins or ends.
+        zones: The names of some nodes. By default they are the network's centroids, and any other nodes at which
+            the demand begins or ends.
 
     Returns:
         A table of `class,origin,destination,time,cost,toll,length`. `cost` is the least cost in time, with tolls and
@@ -39,9 +40,12 @@ def skims(equilibrium: Equilibrium, zones: Iterable[Any] | None = None) -> pd.Da
     """
     state, graph = equilibrium, equilibrium.network.graph
     ends = (name for drivers in state.drivers for name in (*drivers.demand.origins, *drivers.demand.destinations))
-    names = sorted(set(ends), key=graph.node_index.__getitem__) if zones is None else [*dict.fromkeys(map(str, zones))]
-    if unknown := [name for name in names if name not in graph.node_index]:
+    if zones is None:
+        zones = sorted({*ends, *graph.centroids}, key=lambda name: (graph.node_index.get(name, np.inf), name))
+    every = [*dict.fromkeys(map(str, zones))]
+    if unknown := [name for name in every if name not in graph.node_index and name not in graph.centroids]:
         raise DataError(f"the zones name nodes that the network lacks: {listing(unknown)}")
+    names = [name for name in every if name in graph.node_index]
     nodes, routes = np.array([graph.node_index[name] for name in names], np.int32), _routes(state)
     origin, destination = np.repeat(nodes, nodes.size), np.tile(nodes, nodes.size)
     labels, tables = np.array(graph.nodes, dtype=object), []
@@ -54,7 +58,12 @@ def skims(equilibrium: Equilibrium, zones: Iterable[Any] | None = None) -> pd.Da
             least = shortest_trees(graph.routing, cost, nodes).cost[:, nodes].ravel()
         pairs = {"class": drivers.name or ALL, "origin": labels[origin], "destination": labels[destination]}
         tables.append(pd.DataFrame(pairs | {"time": time, "cost": least, "toll": toll, "length": length}))
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    if len(names) < len(every):  # a centroid that no link reaches keeps its place in the matrices
+        keys = ["class", "origin", "destination"]
+        rows = pd.MultiIndex.from_product([table["class"].unique(), every, every], names=keys)
+        table = table.set_index(keys).reindex(rows).fillna({"cost": np.inf}).reset_index()
+    return table
 
 
 def select_link(equilibrium: Equilibrium, links: Iterable[LinkId]) -> pd.DataFrame:

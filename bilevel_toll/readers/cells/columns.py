@@ -119,6 +119,13 @@ class Columns:
     def _position(self, column: str) -> int:
         self.require(column)
         first, *others = self._positions[column]
+        if others and len({self.grid.header[position] for position in (first, *others)}) == 1:
+            name = self.grid.header[first]
+            raise DataError(
+                f"{self.name}: the columns {listing(position + 1 for position in (first, *others))} are each called "
+                f'{quoted(name)}; rename or remove all but one, or set {column} = "{name}#1" under [columns] '
+                f'for the first, or "{name}#2" for the second'
+            )
         if others:
             rivals = listing(quoted(self.grid.header[position]) for position in (first, *others))
             raise DataError(

@@ -2,17 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Literal
 
 from bilevel_toll.errors import DataError, suggest
-from bilevel_toll.readers.cells.vocabulary import DIRECTIONAL, SIDES, aliases
+from bilevel_toll.readers.cells.vocabulary import DIRECTIONAL, SIDES, VAGUE, aliases
 from bilevel_toll.readers.text import warn
 from bilevel_toll.schema import Schema
 
 _PER_MATERIAL = "risk_"
-_SHAPEFILE_LETTERS = 10
 
 
 class Dialect(Schema):
@@ -28,12 +27,19 @@ class Dialect(Schema):
     labels: Literal["first", "none"] | None = None
     length_unit: str | None = None
     speed_unit: str | None = None
+    time_unit: Literal["s", "min", "h"] | None = None
 
 
 class Headers:
-    """Finds the `known` columns among a file's headers: by the user's names, then by their own, then by alias."""
+    """Finds the `known` columns among a file's headers.
 
-    def __init__(self, known: Sequence[str], columns: Mapping[str, str] | None, where: str) -> None:
+    The user's names come first, then those that are `standard` in the file's format, the columns' own, their aliases,
+    and last the aliases that are vague.
+    """
+
+    def __init__(
+        self, known: Sequence[str], columns: Mapping[str, str] | None, where: str, standard: Collection[str] = ()
+    ) -> None:
         given = dict(columns or {})
         self.dialect = Dialect.parse({key: given.pop(key) for key in Dialect.model_fields if key in given}, where)
         for key in given:
@@ -43,17 +49,28 @@ class Headers:
         self._given = {key: str(header) for key, header in given.items()}
         self._own = {_letters(name): name for name in known}
         self._aliases = {_letters(alias): name for name in known for alias in aliases(name)}
+        self._standard = set(map(_letters, standard))
 
     def knows(self, name: str) -> bool:
         return name in self._own.values()
 
-    def in_full(self, cell: str) -> str:
-        """The known name of which a shapefile kept only these letters, or else the header as it is."""
-        if len(cell) != _SHAPEFILE_LETTERS or self.meanings([cell]):
-            return cell
-        known = [name for name in self._own.values() if not name.endswith(SIDES)]
-        spellings = (*known, *(alias for name in known for alias in aliases(name)))
-        return next((name for name in spellings if name.startswith(cell.lower())), cell)
+    def is_settled(self, name: str) -> bool:
+        """Whether the user has named this column's header, or one for a direction, or has said to ignore it."""
+        return any(key in self._given for key in (name, *(f"{name}_{side}" for side in SIDES)))
+
+    def is_given(self, cell: str) -> bool:
+        """Whether the user has named this header."""
+        return _folded(cell) in map(_folded, self._given.values())
+
+    def completions(self, start: str) -> dict[str, str]:
+        """Each known column that has a spelling which starts so, and the first such spelling."""
+        found: dict[str, str] = {}
+        start = re.sub(r"\W", "_", start.lower())
+        for name in self._own.values():
+            for spelling in (name, *aliases(name)):
+                if spelling.startswith(start):
+                    found.setdefault(name, spelling)
+        return found
 
     def score(self, row: Sequence[object]) -> int:
         return len(self.meanings(row))
@@ -83,7 +100,9 @@ class Headers:
 
     def _meaning(self, cell: str) -> tuple[str | None, int]:
         letters = _letters(re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", cell))
-        return (self._own[letters], 0) if letters in self._own else (self._aliases.get(letters), 1)
+        name = self._own.get(letters) or self._aliases.get(letters)
+        ranks = (letters in self._standard, letters in self._own, letters not in VAGUE, True)
+        return name, ranks.index(True)
 
     def _by_side(self, header: Sequence[str]) -> dict[str, str]:
         """The user's names. One that the file has only with `_ab` and `_ba` stands for those, and so does a blank."""
@@ -101,6 +120,10 @@ class Headers:
         exact = [position for position, cell in enumerate(header) if cell == wanted]
         if positions := exact or [position for position, cell in enumerate(header) if _folded(cell) == _folded(wanted)]:
             return positions
+        if numbered := re.fullmatch(r"(.+)#([1-9]\d*)", wanted):  # "length#2" is the second column of that name
+            alike = [position for position, cell in enumerate(header) if _folded(cell) == _folded(numbered[1])]
+            if (place := int(numbered[2])) <= len(alike):
+                return [alike[place - 1]]
         hint = suggest(wanted, filter(None, header))
         raise DataError(f"{where}: [columns] names '{wanted}' for '{key}', but no column is called that; {hint}")
 

@@ -63,6 +63,9 @@ ALIASES = {
     "minutes": "travel_minutes travel_time time duration",
 }
 
+# Aliases that files also use for other things, without their punctuation. They give way to any other alias.
+VAGUE = {"id", "osmid", "nodename", "i", "j", "time", "traveltime", "speed", "shape"}
+
 # Link columns that may be given for each direction, as `capacity_ab` and `capacity_ba`, or `ab_capacity`.
 DIRECTIONAL = (
     *("free_flow_time", "capacity", "lane_capacity", "lanes", "free_speed", "b", "power", "slope", "preload"),

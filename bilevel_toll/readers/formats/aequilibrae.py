@@ -9,6 +9,8 @@ from bilevel_toll.readers.roads.parts import LINK_COLUMNS, NODE_COLUMNS, Parts
 from bilevel_toll.readers.tables import Table
 from bilevel_toll.readers.text import warn
 
+_STANDARD = ("link_id", "a_node", "b_node", "direction", "distance", "modes", "link_type", "node_id", "geometry")
+
 
 def read_parts(file: File, columns: Mapping[str, str] | None) -> Parts | None:
     """None for a database of another kind. AequilibraE keeps distances in metres, and does not fix the speeds' unit."""
@@ -18,7 +20,7 @@ def read_parts(file: File, columns: Mapping[str, str] | None) -> Parts | None:
             return None
 
         def read(table: str, known: Sequence[str], given: Mapping[str, str] | None = None) -> Table:
-            return Table(database.grid(table), Headers(known, given, str(file)))
+            return Table(database.grid(table), Headers(known, given, str(file), _STANDARD))
 
         links, nodes, names = read("links", LINK_COLUMNS, columns), read("nodes", NODE_COLUMNS), {}
         if "modes" in tables:

@@ -1,10 +1,12 @@
 """SQLite databases, of which a GeoPackage is one. They are never written to, not even for a lock."""
 
+import os
 import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
 from bilevel_toll.errors import DataError, suggest
 from bilevel_toll.readers.cells.grid import Body, Grid, as_cell, likeliest, require_cells
@@ -13,20 +15,35 @@ from bilevel_toll.readers.formats.geometry import text_of_blob
 from bilevel_toll.readers.formats.sources import File
 
 MAGIC = b"SQLite format 3\x00"
-_HOUSEKEEPING = re.compile(r"gpkg|rtree_|sqlite_|idx_|spatial|.*geometry_columns", re.IGNORECASE)
+_HOUSEKEEPING = re.compile(
+    r"gpkg|rtree_|sqlite_|idx_.*_(node|parent|rowid)$|spatial_ref_sys|spatialite_|.*geometry_columns", re.IGNORECASE
+)
 
 
 class Database:
-    """`tables` has the columns of each table that holds a user's data."""
+    """`tables` has the columns of each table that holds a user's data.
+
+    Those are the layers that a GeoPackage lists, whatever their names, and any table that is not SQLite's or
+    SpatiaLite's own.
+    """
 
     def __init__(self, connection: sqlite3.Connection, name: str) -> None:
         self._connection, self._name = connection, name
-        found = connection.execute("select name from sqlite_master where type = 'table' and rootpage > 0").fetchall()
+        stored = self._names("select name from sqlite_master where type = 'table' and rootpage > 0")
+        layers = []
+        if "gpkg_contents" in stored:
+            layers = self._names(
+                "select name from sqlite_master join gpkg_contents on lower(name) = lower(table_name) "
+                "where type in ('table', 'view') and data_type in ('features', 'attributes')"
+            )
         self.tables = {
-            table: [column for (column,) in connection.execute("select name from pragma_table_info(?)", [table])]
-            for (table,) in found
-            if not _HOUSEKEEPING.match(table)
+            table: self._names("select name from pragma_table_info(?)", table)
+            for table in (*stored, *layers)
+            if table in layers or not _HOUSEKEEPING.match(table)
         }
+
+    def _names(self, query: str, *values: str) -> list[str]:
+        return [name for (name,) in self._connection.execute(query, values)]
 
     def count(self, table: str) -> int:
         return self._connection.execute(f"select count(*) from {_quoted(table)}").fetchone()[0]
@@ -48,7 +65,7 @@ def opened(file: File) -> Iterator[Database]:
         raise DataError(f"{file}: has changes that are still in {journal.name}; close it in the program that edits it")
     try:
         in_place = not file.member and not file.name.endswith(".gz")
-        address = f"{file.path.resolve().as_uri()}?mode=ro&immutable=1" if in_place else ":memory:"
+        address = f"{file_uri(file.path.resolve())}?mode=ro&immutable=1" if in_place else ":memory:"
         with closing(sqlite3.connect(address, uri=True)) as connection:
             if not in_place:
                 raw = file.read()
@@ -56,6 +73,12 @@ def opened(file: File) -> Iterator[Database]:
             yield Database(connection, str(file))
     except sqlite3.Error as error:
         raise DataError(f"{file}: is not a GeoPackage or SQLite database that can be read: {error}") from None
+
+
+def file_uri(path: PurePath) -> str:
+    """SQLite refuses a URI that names a host, so a Windows share goes into the path: `file:////server/share`."""
+    text = path.as_posix()
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
 
 
 def layer_grid(file: File, headers: Headers) -> Grid:

@@ -5,7 +5,7 @@ import re
 from bilevel_toll.errors import DataError
 from bilevel_toll.readers.cells.grid import Grid
 from bilevel_toll.readers.cells.headers import Headers
-from bilevel_toll.readers.formats import databases, gis, omx, tntp
+from bilevel_toll.readers.formats import databases, gis, omx, shapefiles, tntp
 from bilevel_toll.readers.formats.delimited import delimited_grid
 from bilevel_toll.readers.formats.sources import File, is_archive, only_member
 from bilevel_toll.readers.formats.workbooks import workbook_grid
@@ -81,8 +81,8 @@ def grid_of(file: File, headers: Headers) -> Grid:
         return databases.layer_grid(file, headers)
     if holds["matrix"]:
         return omx.omx_grid(file, headers)
-    if head.startswith(gis.SHAPEFILE_MAGIC) or (file.name.endswith(".dbf") and b"\x00" in head):
-        return gis.shapefile_grid(file, headers)
+    if head.startswith(shapefiles.MAGIC) or (file.name.endswith(".dbf") and b"\x00" in head):
+        return shapefiles.shapefile_grid(file, headers)
     text, assumed = decode(file.read(), name, headers.dialect.encoding)
     if re.match(r'\s*(\[\s*[\[{]|\{\s*["}])', text) or file.name.endswith(".geojson"):
         return gis.geojson_grid(text, name, headers)

@@ -17,6 +17,7 @@ from bilevel_toll.readers.text import warn
 
 Folder = Mapping[str, File]
 
+_STANDARD = ("link_id", "from_node_id", "to_node_id", "node_id", "x_coord", "y_coord")
 _UNREAD = re.compile(r"(\w+_tod|lane|segment|segment_lane|signal_\w+|settings|mode_type|link_type)\.csv|settings\.yml")
 
 
@@ -34,9 +35,6 @@ def read_parts(folder: Folder, name: str, columns: Mapping[str, str] | None) -> 
         return table or None
 
     nodes, zones = read_zones(folder, columns)
-    listed = set(nodes.text("node"))
-    for column in filter(links.has, ("from", "to")):
-        _require_listed(links, [[node] for node in links.text(column)], listed)
     apart = links.has("geometry_id") and not any(links.peek("geometry"))
     if apart and (lines := optional("geometry.csv", ("geometry_id", "geometry"))):
         by_id = dict(zip(lines.text("geometry_id"), lines.cells("geometry"), strict=True))
@@ -63,13 +61,20 @@ def read_zones(folder: Folder, columns: Mapping[str, str] | None) -> tuple[Table
     return nodes, _zones(nodes, folder, _shared(columns))
 
 
+def require_nodes(links: Table, nodes: Table) -> None:
+    """Refuse a link with an end that `node.csv` does not list."""
+    listed = set(nodes.text("node"))
+    for column in ("from", "to"):
+        _require_listed(links, [[node] for node in links.text(column)], listed)
+
+
 def is_whole(folder: Folder) -> bool:
     return "link.csv" in folder and "node.csv" in folder
 
 
 def _read(file: File, known: Sequence[str], columns: Mapping[str, str] | None) -> Table:
     """The standard allows NaN for a blank."""
-    table = read_table(file, known, columns)
+    table = read_table(file, known, columns, _STANDARD)
     for column in table.grid.columns:
         column[column == "NaN"] = ""
     return table

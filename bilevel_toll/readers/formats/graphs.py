@@ -45,8 +45,9 @@ def _course(graph: Any, start: Any, end: Any, data: Mapping[str, Any], name: str
     ends = {"from": start, "to": end}
     if graph.is_directed():
         return ends | ({"directed": data.get("directed", True)} if "oneway" in data else {})
+    is_noted = {str(data.get("from")), str(data.get("to"))} == {str(start), str(end)}
     if str(data.get("oneway", False)).lower() in ("false", "no", "0"):
-        return ends | {"directed": False}
-    if {str(data.get("from")), str(data.get("to"))} != {str(start), str(end)}:
+        return ({} if is_noted else ends) | {"directed": False}
+    if not is_noted:
         raise DataError(f"{name}: is undirected, so the way of the one-way street from {start} to {end} is lost")
     return {"directed": True}

@@ -12,6 +12,7 @@ from bilevel_toll.readers.formats.sources import File
 from bilevel_toll.readers.text import warn
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
+_AXES = ("rows", "columns")
 
 
 def omx_grid(file: File, headers: Headers) -> Grid:
@@ -31,14 +32,14 @@ def omx_grid(file: File, headers: Headers) -> Grid:
             if len(shapes := {matrix.shape for matrix in chosen.values()}) > 1:
                 raise DataError(f"{file}: the matrices differ in shape: {listing(shapes)}")
             shape = shapes.pop()
-            labels = {size: _labels(lookups, size, headers.dialect.mapping, str(file)) for size in set(shape)}
+            origins, destinations = _labels(lookups, shape, headers.dialect.mapping, str(file))
             cells = [_filled(matrix, f"{file}, matrix '{key}'") for key, matrix in chosen.items()]
     except DataError:
         raise
     except (OSError, TypeError, ValueError, LookupError, AttributeError, RuntimeError) as error:
         raise DataError(f"{file}: is not an OMX file that can be read: {error}") from None
     rows, columns, trips = (np.concatenate(part) for part in zip(*cells, strict=True))
-    table = {"origin": labels[shape[0]][rows], "destination": labels[shape[1]][columns], "demand": trips}
+    table = {"origin": origins[rows], "destination": destinations[columns], "demand": trips}
     if len(chosen) > 1:
         table["class"] = np.repeat(column_of(list(chosen)), [len(part[0]) for part in cells])
     return Grid(f"{file}, matrix {listing(map(repr, chosen))}", list(table), list(table.values()), rows + 1, "row")
@@ -61,25 +62,49 @@ def _chosen(matrices: dict[str, Any], headers: Headers, name: str) -> dict[str, 
     return {key: matrices[key] for key in keys}
 
 
-def _labels(lookups: dict[str, Any], size: int, wanted: str | None, name: str) -> Column:
-    if wanted is not None and wanted not in lookups:
-        raise DataError(f"{name}: no mapping is called '{wanted}'; {suggest(wanted, lookups)}")
-    offered = {key: lookup for key, lookup in lookups.items() if wanted in (None, key)}
-    if not offered:
-        warn(f"{name}: has no mapping of its zones, so they are taken to be numbered from 1 to {size}")
-        return column_of([str(zone) for zone in range(1, size + 1)])
-    fitting = {
+def _labels(lookups: dict[str, Any], shape: tuple[int, int], wanted: str | None, name: str) -> list[Column]:
+    """The zones of the rows, and of the columns. A lookup labels the axis that its `DIM` names, or else either."""
+    keys = [] if wanted is None else [wanted] if wanted in lookups else [key.strip() for key in wanted.split(",")]
+    for key in keys:
+        if key not in lookups:
+            raise DataError(f"{name}: no mapping is called '{key}'; {suggest(key, lookups)}")
+    if not lookups:
+        warn(f"{name}: has no mapping of its zones, so they are taken to be numbered from 1 to {max(shape)}")
+        return [column_of([str(zone) for zone in range(1, size + 1)]) for size in shape]
+    labels = []
+    for axis, size in enumerate(shape):
+        sized = {key: lookup for key, lookup in lookups.items() if lookup.shape == (size,)}
+        fitting = {key: lookup for key, lookup in sized.items() if _axis_of(lookup) in (None, axis)}
+        if sized and not fitting and shape[0] == shape[1]:
+            warn(f"{name}: has no mapping for its {_AXES[axis]}, so they are taken to be the zones of the other axis")
+            fitting = sized
+        named = [keys[axis]] if len(keys) == len(_AXES) else keys
+        chosen = {key: fitting[key] for key in named if key in fitting}
+        if not chosen and (len(keys) > 1 or any(lookups[key].shape[0] not in shape for key in keys)):
+            raise DataError(f"{name}: the mapping {listing(map(repr, named))} is not one for the {size} {_AXES[axis]}")
+        labels.append(_only_labels(chosen or fitting, size, _AXES[axis], name))
+    return labels
+
+
+def _axis_of(lookup: Any) -> int | None:
+    stated = [value for key, value in lookup.attrs.items() if key.upper() == "DIM"]
+    return int(np.ravel(stated[0])[0]) if stated else None
+
+
+def _only_labels(lookups: dict[str, Any], size: int, axis: str, name: str) -> Column:
+    texts = {
         key: tuple(as_text(as_cell(zone.decode() if isinstance(zone, bytes) else zone)) for zone in lookup[()].tolist())
-        for key, lookup in offered.items()
-        if lookup.shape == (size,)
+        for key, lookup in lookups.items()
     }
-    distinct = {key: zones for key, zones in fitting.items() if len(set(zones)) == size}
+    distinct = {key: zones for key, zones in texts.items() if len(set(zones)) == size}
     if not distinct:
-        raise DataError(f"{name}: no mapping among {listing(map(repr, offered))} has {size} different labels")
+        among = f" among {listing(map(repr, lookups))}" if lookups else ""
+        raise DataError(f"{name}: no mapping{among} has {size} different labels for the {axis}")
     if len(set(distinct.values())) > 1:
         raise DataError(
-            f"{name}: the mappings {listing(map(repr, distinct))} could each label the zones; "
-            f'choose one with mapping = "{next(iter(distinct))}" under [columns]'
+            f"{name}: the mappings {listing(map(repr, distinct))} could each label the zones of the {axis}; "
+            f'choose one with mapping = "{next(iter(distinct))}" under [columns], or give those of the rows and the '
+            "columns with a comma between them"
         )
     return column_of(next(iter(distinct.values())))
 

@@ -1,10 +1,12 @@
 """The TNTP format of the Transportation Networks for Research collection: networks, trip tables and node lists."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 
-from bilevel_toll.errors import DataError
-from bilevel_toll.readers.cells.grid import Body, Grid
+from bilevel_toll.errors import DataError, listing
+from bilevel_toll.readers.cells.grid import Body, Cell, Grid, column_of
 from bilevel_toll.readers.cells.headers import Headers
 from bilevel_toll.readers.text import warn
 
@@ -21,10 +23,16 @@ _LINK_COLUMNS = (
     "toll",
     "type",
 )
+FACTOR_TAGS = {"toll_factor": "TOLL FACTOR", "distance_factor": "DISTANCE FACTOR"}
+_KNOWN_TAGS = {"NUMBER OF ZONES", "NUMBER OF NODES", "NUMBER OF LINKS", "FIRST THRU NODE", "TOTAL OD FLOW"}
+_KNOWN_TAGS |= {"ORIGINAL HEADER", "END OF METADATA", *FACTOR_TAGS.values()}
+_MULTIPLIER = "DEMAND MULTIPLIER"
 _TAG = re.compile(r"<([^<>]*)>(.*)")
-_FIRST_TAG = re.compile(r"^\s*<\s*(NUMBER OF|FIRST THRU|TOTAL OD|END OF META)", re.IGNORECASE | re.MULTILINE)
+_FIRST_TAG = re.compile(
+    r"^\s*<\s*(NUMBER OF|FIRST THRU|TOTAL OD|END OF META|\w+ FACTOR|DEMAND MULT)", re.IGNORECASE | re.MULTILINE
+)
 _ORIGIN = re.compile(r"origin\s+([^\s:;]+)(.*)", re.IGNORECASE)
-_NUMBER = re.compile(r"\d{1,30}(\.\d*)?([eE][+-]?\d{1,3})?(?![\d,.])")
+_NUMBER = re.compile(r"(\d{1,30}(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?(?![\d,.])")
 
 _Line = tuple[int, str]
 
@@ -48,10 +56,15 @@ def tntp_grid(text: str, name: str, headers: Headers) -> Grid:
             comments.append(comment)
     if not body:
         raise DataError(f"{name}: has no rows of data")
-    if _ORIGIN.match(body[0][1]) and any(":" in content for _, content in body):
+    has_trips = _ORIGIN.match(body[0][1]) and any(":" in content for _, content in body)
+    if unread := [f"<{tag}>" for tag in tags if tag not in _KNOWN_TAGS and not (has_trips and tag == _MULTIPLIER)]:
+        warn(f"{name}: these tags are not read: {listing(unread)}")
+    if has_trips:
         grid = _trips(body, name, tags)
-        _check_total(grid)
-        return grid
+        stated = _number_tag(grid, _MULTIPLIER)
+        multiplier = 1.0 if stated is None else float(stated)
+        _check_total(grid, multiplier)
+        return grid if multiplier == 1 else _multiplied(grid, multiplier)
     grid = _rows(body, comments, name, tags, headers)
     if (declared := whole_tag(grid, "NUMBER OF LINKS")) not in (None, len(grid.lines)):
         raise DataError(
@@ -65,6 +78,12 @@ def whole_tag(grid: Grid, tag: str) -> int | None:
     """The number that follows a tag. Some files write −1 for one that is not known."""
     value = _number_tag(grid, tag)
     return None if value is None else int(value)
+
+
+def stated_factors(grid: Grid) -> dict[str, float]:
+    """The `toll_factor` and `distance_factor` that the file's tags give, as tap-b reads them."""
+    stated = {name: _number_tag(grid, tag) for name, tag in FACTOR_TAGS.items()}
+    return {name: float(factor) for name, factor in stated.items() if factor is not None}
 
 
 def _number_tag(grid: Grid, tag: str) -> Decimal | None:
@@ -138,8 +157,19 @@ def _trips(body: list[_Line], name: str, tags: dict[str, str]) -> Grid:
     return rows.grid()
 
 
-def _check_total(grid: Grid) -> None:
-    """Allow for the rounding of the tag's last digit, and of the entries."""
+def _multiplied(grid: Grid, multiplier: float) -> Grid:
+    def scaled(cell: Cell) -> Cell:
+        with suppress(ValueError):  # the entry is named when its column is read
+            return float(cell) * multiplier
+        return cell
+
+    warn(f"{grid.name}: its trips are multiplied by {multiplier:g}, as <{_MULTIPLIER}> says")
+    origins, destinations, trips = grid.columns
+    return replace(grid, columns=[origins, destinations, column_of([scaled(cell) for cell in trips])])
+
+
+def _check_total(grid: Grid, multiplier: float) -> None:
+    """Allow for the rounding of the tag's last digit and of the entries, and for a total with the multiplier."""
     if (declared := _number_tag(grid, "TOTAL OD FLOW")) is None:
         return
     try:
@@ -147,7 +177,7 @@ def _check_total(grid: Grid) -> None:
     except ValueError:
         return  # the entry is named when its column is read
     last_digit = float(Decimal(1).scaleb(int(declared.as_tuple().exponent)))
-    if abs(total - float(declared)) > last_digit / 2 + 1e-5 * total:
+    if all(abs(sum_ - float(declared)) > last_digit / 2 + 1e-5 * sum_ for sum_ in (total, multiplier * total)):
         raise DataError(
             f"{grid.name}: the trips add up to {total:.10g}, but <TOTAL OD FLOW> is {float(declared):.10g}; "
             "if the file was not cut short, correct or remove that tag"

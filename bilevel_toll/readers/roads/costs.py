@@ -11,6 +11,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.readers.cells.vocabulary import UNREAD
 from bilevel_toll.readers.links import tollable_of
 from bilevel_toll.readers.roads.parts import Parts
+from bilevel_toll.readers.roads.road_types import hint_at_defaults
 from bilevel_toll.readers.roads.times import free_flow_times
 from bilevel_toll.readers.tables import Table
 from bilevel_toll.readers.text import warn
@@ -23,21 +24,50 @@ _FUNCTIONS = {"": "", "0": "bpr", "bpr": "bpr", "1": "conical", "conic": "conica
 _FUNCTIONS |= {"akcelik": "akcelik", "akçelik": "akcelik", "polynomial": "polynomial"}
 # A table with any of these comes from a planning package, where blanks and zeros are ordinary.
 _PLANNING = ("lanes", "free_speed", "vdf_capacity", "lane_capacity", "allowed_uses", "modes", "direction")
+_NOT_NEGATIVE = ("length", "free_speed", "lanes", "capacity", "vdf_capacity", "lane_capacity", "preload")
+_NOT_NEGATIVE_SHAPES = ("b", "power", "slope", "conic_a", "conic_b", "akcelik_j")
+_LIMITS: dict[str, dict[str, Any]] = {
+    **{column: {"minimum": 0} for column in (*_NOT_NEGATIVE, *_NOT_NEGATIVE_SHAPES, "collection_cost")},
+    "free_flow_time": {"minimum": 0, "infinite": True},
+    "peak_load_factor": {"above": 0},
+    "akcelik_period": {"above": 0},
+    "toll": {},
+}
+
+
+def without_faults(table: Table, excused: _Rows, parts: Parts) -> Table:
+    """The table with blanks for the values that cannot be read in the `excused` rows, which no car may use."""
+    rows, blanked = np.flatnonzero(excused), np.zeros(len(table), bool)
+    for column in filter(table.is_clear, (*_LIMITS, "cost_function") if rows.size else ()):
+        if parts.format == "OpenStreetMap" and column in ("lanes", "toll"):
+            continue  # these are tags, which need not be numbers
+        if column == "cost_function":
+            faulty = rows[[name not in _FUNCTIONS for name in table.take(rows).peek(column)]]
+        else:
+            faulty = rows[table.take(rows).unreadable(column, **_LIMITS[column])]
+        if faulty.size:
+            cells = table.raw(column)
+            cells[faulty], blanked[faulty] = "", True
+            table = table.with_column(column, cells, [column])
+    if blanked.any():
+        warn(f"{table.name}: on links that cars may not use, faulty values are taken as blank ({table.where(blanked)})")
+    return table
 
 
 def link_fields(table: Table, parts: Parts, for_cars: _Rows, for_any: _Rows) -> Fields:
     """A link that cannot carry traffic gets an infinite time. Only the links for cars must have every value."""
-    strict = not parts.format and not any(map(table.has, _PLANNING))
+    strict = not parts.format and not any(map(table.has, _PLANNING)) and bool(for_cars.all())
+    hint = "" if parts.road_types else hint_at_defaults(table)
     time = free_flow_times(table, parts, for_any, may_be_blank=not strict)
     if parts.format != "TNTP":
-        table.refuse(np.isnan(time) & for_cars, "the link needs a free-flow time, or a length and a speed")
+        table.refuse(np.isnan(time) & for_cars, f"the link needs a free-flow time, or a length and a speed{hint}")
     function, b, power, slope = _functions(table, for_any, strict=strict or parts.format == "TNTP")
     capacity = np.where(function == "polynomial", 1.0, _capacities(table, parts))
     alpha, beta = _shapes(table, function, b, power, for_any)
     congests = np.where(function == "bpr", (b > 0) & (power > 0), function != "polynomial")
     if strict and not table.has("slope"):
         table.numbers("capacity", minimum=0)
-    table.refuse(np.isnan(capacity) & congests & for_cars, "the link needs a capacity")
+    table.refuse(np.isnan(capacity) & congests & for_cars, f"the link needs a capacity{hint}")
     if strict:
         table.refuse((capacity == 0) & congests, "the capacity must be positive; to shut a link, give it the time inf")
     if (unusable := for_any & (np.isnan(time) | (congests & ~(capacity > 0)))).any():
@@ -92,12 +122,13 @@ def _functions(table: Table, used: _Rows, *, strict: bool) -> tuple[NDArray[np.s
     table.refuse(unclear, 'give either b and a capacity, or a slope; to ignore a column, set it to "" under [columns]')
     required = {"slope": is_polynomial | is_bpr & (table.has("slope") and not table.has("b")), "b": is_bpr & strict}
     for column, rows in (required | {"power": is_polynomial | is_bpr & strict}).items():
-        if rows.any():
-            table.take(np.flatnonzero(rows)).numbers(column)
+        if (rows & used).any():
+            table.take(np.flatnonzero(rows & used)).numbers(column)
     if (assumed := is_bpr & used & np.isnan(b + power)).any():
         warn(f"{table.name}: where they are not given, as on {assumed.sum():,} links, BPR's b is 0.15 and its power 4")
     b = np.where(is_polynomial, 0.0, np.where(is_bpr & np.isnan(b), _USUAL_B, b))
-    return function, b, np.where(is_bpr & np.isnan(power), _USUAL_POWER, power), np.where(is_polynomial, slope, 0.0)
+    power = np.where((is_bpr | is_polynomial) & np.isnan(power), _USUAL_POWER, power)
+    return function, b, power, np.where(is_polynomial & ~np.isnan(slope), slope, 0.0)
 
 
 def _shapes(table: Table, function: NDArray[np.str_], b: Floats, power: Floats, used: _Rows) -> tuple[Floats, Floats]:
@@ -126,7 +157,10 @@ def _capacities(table: Table, parts: Parts) -> Floats:
     if parts.format == "GMNS":
         per_lane = np.where(np.isnan(per_lane), given, per_lane)
     else:
-        if not parts.format and (np.isnan(whole) & ~np.isnan(given) & ~np.isin(table.peek("lanes"), ("", "1"))).any():
+        if (
+            parts.format in ("", "OpenStreetMap")
+            and (np.isnan(whole) & ~np.isnan(given) & ~np.isin(table.peek("lanes"), ("", "1"))).any()
+        ):
             warn(
                 f"{table.name}: the capacity is taken as that of all lanes together; "
                 f'if it is for one lane, set lane_capacity = "{table.header("capacity")}" under [columns]'

@@ -1,5 +1,8 @@
 """Which way each link runs. From here on, a table of links has one row for each direction."""
 
+import math
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +10,7 @@ from bilevel_toll.errors import DataError
 from bilevel_toll.network.graph import LinkId
 from bilevel_toll.readers.cells.vocabulary import DIRECTIONAL
 from bilevel_toll.readers.links import link_ids
+from bilevel_toll.readers.roads.parts import OSM_IDS
 from bilevel_toll.readers.tables import Table
 from bilevel_toll.readers.text import warn
 
@@ -107,9 +111,35 @@ def _by_oneway(table: Table) -> _Ways:
     ways = np.array([_ONEWAY[word] for word in words])
     tags = zip(words, table.peek("highway"), table.peek("junction"), strict=True)
     ways[[not word and (road == "motorway" or junction == "roundabout") for word, road, junction in tags]] = FORTH
+    return np.where(_listed_both_ways(table, ways == BOTH), FORTH, ways)
+
+
+def _listed_both_ways(table: Table, two_way: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The two-way rows that pair off with one in the opposite direction, and the loops, which need no reverse.
+
+    In OpenStreetMap's data, two rows are one street only if they have the same ways and length. OSMnx's undirected
+    tables, which have `from` and `to` beside `u` and `v`, list each street once.
+    """
     ends = list(zip(table.text("from"), table.text("to"), strict=True))
-    two_way = {pair for pair, way in zip(ends, ways, strict=True) if way == BOTH}
-    return np.where((ways == BOTH) & [pair[::-1] in two_way for pair in ends], FORTH, ways)
+    listed = two_way & np.array([start == end for start, end in ends])
+    if {"u", "v", "key", "from", "to"} <= set(table.grid.header):
+        return listed
+    id_column = next(filter(table.has, OSM_IDS), "")
+    osm_ways = [frozenset(re.findall(r"\d+", cell)) for cell in table.peek(id_column)]
+    length = np.zeros(len(table))
+    if (id_column or table.has("highway")) and not table.unreadable("length").any():
+        length = table.numbers("length", 0)
+    waiting: dict[tuple[str, str, frozenset[str]], list[int]] = {}
+    for row in np.flatnonzero(two_way & ~listed).tolist():
+        start, end = ends[row]
+        opposite = waiting.get((end, start, osm_ways[row]), [])
+        twin = next((other for other in opposite if math.isclose(length[row], length[other], rel_tol=1e-4)), None)
+        if twin is None:
+            waiting.setdefault((start, end, osm_ways[row]), []).append(row)
+        else:
+            opposite.remove(twin)
+            listed[[row, twin]] = True
+    return listed
 
 
 def _by_sides(table: Table) -> _Ways:

@@ -11,9 +11,11 @@ LINK_COLUMNS = (
     *("length", "vdf_capacity", "peak_load_factor", *DIRECTIONAL),
     *("cost_function", "conic_a", "conic_b", "akcelik_j", "akcelik_period"),
     *("facility_type", "link_type", "highway", "maxspeed", "geometry"),
+    *("lanes_forward", "lanes_backward", "lanes_both_ways", "maxspeed_forward", "maxspeed_backward"),
     *(f"{column}_{side}" for column in DIRECTIONAL for side in SIDES),
 )
 NODE_COLUMNS = ("node", "x", "y", "geometry", "zone_id", "node_type", "is_centroid")
+OSM_IDS = ("osmid", "osm_id", "osm_way_id")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Parts:
         mode_names: The use that each letter of `modes` stands for.
         length_unit: The unit of length, if the format says.
         speed_unit: Likewise.
+        road_types: The column that has OpenStreetMap's types of road, if the links came from there.
     """
 
     links: Table
@@ -39,3 +42,4 @@ class Parts:
     mode_names: Mapping[str, str] = field(default_factory=dict)
     length_unit: str = ""
     speed_unit: str = ""
+    road_types: str = ""

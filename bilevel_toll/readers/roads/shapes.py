@@ -14,6 +14,8 @@ from bilevel_toll.readers.text import warn
 
 Places = dict[str, tuple[float, float]]
 
+_METRES_PER_DEGREE = 111_195.0
+
 
 def given_places(nodes: Mapping[Any, Any]) -> Places:
     try:
@@ -54,3 +56,16 @@ def with_lines(
     if strays:
         warn(f"{links.name}: the geometry of {strays:,} links lies far from their nodes, so maps draw them straight")
     return found, shapes
+
+
+def metres_along(graph: Graph, places: Places, lines: Mapping[LinkId, Floats]) -> Floats:
+    """Each link's length on the globe. It is NaN where the coordinates are missing, or are not degrees."""
+    metres = np.full(len(graph.links), np.nan)
+    if not places or (np.abs(list(places.values())) > (180, 90)).any():
+        return metres
+    for position, (link, (start, end)) in enumerate(zip(graph.links, graph.ends, strict=True)):
+        if start in places and end in places:
+            points = lines.get(link, np.array([places[start], places[end]]))
+            east, north = np.diff(points, axis=0).T
+            metres[position] = _METRES_PER_DEGREE * np.hypot(east * np.cos(np.radians(points[0, 1])), north).sum()
+    return metres

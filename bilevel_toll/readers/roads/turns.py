@@ -1,14 +1,16 @@
 """Turn penalties and bans: from a table of the turns that have one, or from GMNS's list of those that are allowed."""
 
 from collections.abc import Mapping
+from itertools import product
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bilevel_toll.errors import DataError
 from bilevel_toll.network.graph import Graph, LinkId
 from bilevel_toll.network.roads import CARS
-from bilevel_toll.readers.roads.uses import uses_of
+from bilevel_toll.readers.roads.uses import Access, uses_of
 from bilevel_toll.readers.tables import Table
 from bilevel_toll.readers.text import warn
 
@@ -18,10 +20,10 @@ MOVEMENT_COLUMNS = ("node", "ib_link_id", "ob_link_id", "penalty", "allowed_uses
 _Turns = dict[tuple[LinkId, LinkId], float]
 
 
-def listed_turns(table: Table, graph: Graph) -> _Turns:
+def listed_turns(table: Table, graph: Graph, access: Access) -> _Turns:
     """A turn is given by its two links, or by its three nodes. Its penalty is in the links' unit of time."""
     if table.has("from_link", "to_link"):
-        found = _by_links(table, graph, "from_link", "to_link", "via")
+        found = _by_links(table, graph, ("from_link", "to_link", "via"), _naming(table, graph, ~access.for_cars))
     elif table.has("from", "via", "to"):
         found = []
         for row, (start, via, end) in enumerate(zip(*map(table.text, ("from", "via", "to")), strict=True)):
@@ -41,19 +43,28 @@ def listed_turns(table: Table, graph: Graph) -> _Turns:
     return turns
 
 
-def movement_turns(table: Table, graph: Graph, own_links: int, groups: Mapping[str, list[str]]) -> _Turns:
-    """At a node that the table mentions, any other turn among the file's `own_links` is banned.
+def movement_turns(table: Table, graph: Graph, access: Access, groups: Mapping[str, list[str]]) -> _Turns:
+    """At a node that the table mentions, any other turn between the file's own roads is banned.
 
-    Of several rows for one turn, as for several lanes, the quickest counts.
+    Of several rows for one turn, as for several lanes, the quickest counts. Rows for walkers, cyclists or trains say
+    nothing of the roads.
     """
-    minutes, uses = table.numbers("penalty", 0, minimum=0, infinite=True) / 60, uses_of(table, groups, {})
+    uses = uses_of(table, groups, {})
+    excused, off_road = _naming(table, graph, ~access.for_cars), _naming(table, graph, ~access.for_any)
+    if uses:
+        excused |= ~uses[CARS]
+        off_road |= ~np.any(list(uses.values()), axis=0)
+    found = _by_links(table, graph, ("ib_link_id", "ob_link_id", "node"), excused)
+    minutes = np.full(len(table), inf)
+    minutes[~off_road] = table.take(np.flatnonzero(~off_road)).numbers("penalty", 0, minimum=0, infinite=True) / 60
     if uses:
         minutes[~uses[CARS]] = inf
         if any((rows != uses[CARS]).any() for rows in uses.values()):
             warn(f"{table.name}: a turn's allowed_uses are obeyed for cars, and every class turns as cars do")
     allowed: dict[tuple[int, int], float] = {}
-    for pairs, time in zip(_by_links(table, graph, "ib_link_id", "ob_link_id", "node"), minutes.tolist(), strict=True):
-        allowed |= {pair: min(time, allowed.get(pair, inf)) for pair in pairs}
+    for row in np.flatnonzero(~off_road):
+        allowed |= {pair: min(float(minutes[row]), allowed.get(pair, inf)) for pair in found[row]}
+    roads = set(np.flatnonzero(access.for_any).tolist())
     (into, arriving), (out_of, leaving) = graph.backward_star, graph.forward_star
     junctions = sorted({int(graph.head[a]) for a, _ in allowed})
     turns = {
@@ -61,7 +72,7 @@ def movement_turns(table: Table, graph: Graph, own_links: int, groups: Mapping[s
         for node in junctions
         for a in arriving[into[node] : into[node + 1]].tolist()
         for b in leaving[out_of[node] : out_of[node + 1]].tolist()
-        if max(a, b) < own_links and (time := allowed.get((a, b), inf))
+        if a in roads and b in roads and (time := allowed.get((a, b), inf))
     }
     if turns:
         warn(
@@ -74,22 +85,44 @@ def movement_turns(table: Table, graph: Graph, own_links: int, groups: Mapping[s
     return turns
 
 
-def _by_links(table: Table, graph: Graph, into: str, out_of: str, via: str) -> list[list[tuple[int, int]]]:
-    """Each row's turns, by the positions of their links. The id of a two-way link stands for either direction."""
+def _naming(table: Table, graph: Graph, links: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The rows whose turn is from or into one of these links."""
+    ids = {str(graph.links[position]) for position in np.flatnonzero(links)}
+    columns = filter(table.headers.knows, ("from_link", "to_link", "ib_link_id", "ob_link_id"))
+    return np.any([[link in ids for link in table.text(column, "")] for column in columns], axis=0)
+
+
+def _by_links(
+    table: Table, graph: Graph, columns: tuple[str, str, str], excused: NDArray[np.bool_]
+) -> list[list[tuple[int, int]]]:
+    """Each row's turn, by the positions of its links. A faulty row has none if it is `excused`, as no car takes it.
+
+    The `columns` are those of the link in, the link out and the node.
+    """
     position = {str(link): index for index, link in enumerate(graph.links)}
-    found = []
-    for row, (one, other, node) in enumerate(
-        zip(table.text(into), table.text(out_of), table.text(via, ""), strict=True)
-    ):
+
+    def turn(one: str, other: str, node: str) -> tuple[int, int]:
+        """The id of a two-way link stands for either direction."""
+        arriving, leaving = (
+            [graph.link_index(link), *([position[f"{link}r"]] if f"{link}r" in position else [])]
+            for link in (one, other)
+        )
+        for a, b in product(arriving, leaving):
+            if graph.head[a] == graph.tail[b] and node in ("", graph.ends[a][1]):
+                return a, b
+        raise DataError(f"link {one} does not lead into link {other}{f' at the node {node}' * bool(node)}")
+
+    into, out_of, via = columns
+    found: list[list[tuple[int, int]]] = []
+    for row, cells in enumerate(zip(table.text(into), table.text(out_of), table.text(via, ""), strict=True)):
         try:
-            arriving, leaving = (
-                [graph.link_index(link), *([position[f"{link}r"]] if f"{link}r" in position else [])]
-                for link in (one, other)
-            )
+            found.append([turn(*cells)])
         except DataError as error:
-            raise table.error(row, str(error)) from None
-        meeting = [(a, b) for a in arriving for b in leaving if graph.head[a] == graph.tail[b]]
-        if not (meeting := [(a, b) for a, b in meeting if node in ("", graph.ends[a][1])]):
-            raise table.error(row, f"link {one} does not lead into link {other}{f' at the node {node}' * bool(node)}")
-        found.append(meeting[:1])
+            if not excused[row]:
+                raise table.error(row, str(error)) from None
+            found.append([])
+    if (faulty := np.array([not turns for turns in found], bool)).any():
+        warn(
+            f"{table.name}: turns that no car takes, and whose links do not meet, are left out ({table.where(faulty)})"
+        )
     return found

@@ -1,7 +1,8 @@
-"""Who may drive on each link, by `allowed_uses` and its groups, or by the letters of `modes`."""
+"""Who may drive on each link, by `allowed_uses` and its groups, by the letters of `modes`, or by its type."""
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,47 @@ _SHARED_CARS = {"hov", "hov2", "hov3", "hov2+", "hov3+", "hov_2", "hov_3+", "tax
 _OTHER_VEHICLES = {"truck", "trucks", "trk", "hgv", "freight", "bus", "transit", "pt", "emergency", "motorcycle"}
 _OFF_THE_ROAD = {"walk", "foot", "ped", "pedestrian", "bike", "bicycle", "cycle", "none"}
 _OFF_THE_ROAD |= {"rail", "railway", "train", "tram", "subway", "metro", "ferry", "aeroway"}
+_OFF_THE_ROAD |= {"light_rail", "monorail", "funicular", "narrow_gauge"}
+# Types of link that are no road. A ferry may carry cars.
+_NO_ROAD = _OFF_THE_ROAD - {"none", "ferry"} | {
+    "heavy_rail",
+    "commuter_rail",
+    "railroad",
+    "tramway",
+    "runway",
+    "taxiway",
+}
+_NO_ROAD |= {"footway", "footpath", "sidewalk", "crosswalk", "walkway", "steps", "cycleway", "bikeway", "bridleway"}
 _KNOWN = _EVERYONE | _CARS | _SHARED_CARS | _OTHER_VEHICLES | _OFF_THE_ROAD
 _USUAL_LETTERS = {"c": "car", "t": "transit", "w": "walk", "b": "bicycle"}
+
+
+@dataclass(frozen=True)
+class Access:
+    """The links that each use may drive, those that cars may, and those that any road traffic may."""
+
+    uses: Uses
+    for_cars: NDArray[np.bool_]
+    for_any: NDArray[np.bool_]
+
+
+def access_of(links: Table, groups: Mapping[str, list[str]], mode_names: Mapping[str, str]) -> Access:
+    """A link that names no uses admits everyone, unless its type is that of a railway, a footpath or the like."""
+    uses = uses_of(links, groups, mode_names) or {CARS: np.ones(len(links), bool)}
+    column = "allowed_uses" if links.has("allowed_uses") else "modes"
+    if barred := np.count_nonzero(~uses[CARS]):
+        warn(f"{links.name}: by '{links.header(column)}', cars keep off {barred:,} of the {len(links):,} links")
+    unstated = np.array(links.peek(column)) == ""
+    for kind in filter(links.is_clear, ("facility_type", "link_type")):
+        is_no_road = np.array([re.sub(r"[ -]", "_", name) in _NO_ROAD for name in links.peek(kind)])
+        if (shut := unstated & is_no_road & uses[CARS]).any():
+            links.mark_used(kind)
+            warn(
+                f"{links.name}: by '{links.header(kind)}', {shut.sum():,} of the links are no roads, and are shut "
+                f"({links.where(shut)}); to open one, list its allowed_uses"
+            )
+            uses = {use: rows & ~shut for use, rows in uses.items()}
+    return Access(uses, uses[CARS], np.any(list(uses.values()), axis=0))
 
 
 def words_of(cell: str) -> list[str]:

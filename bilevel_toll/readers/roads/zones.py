@@ -76,6 +76,12 @@ def zone_nodes(
     return node_of, joined
 
 
+def numbered_zones(links: Table, graph: Graph) -> set[str]:
+    """A TNTP network's zones are its nodes up to `<NUMBER OF ZONES>`."""
+    count = tntp.whole_tag(links.grid, "NUMBER OF ZONES") or 0
+    return {str(zone) for zone in range(1, min(count, len(graph.nodes)) + 1)}
+
+
 def closed_nodes(
     links: Table, graph: Graph, marked: set[str], inferred: set[str], zones: Mapping[str, str], first: int | None
 ) -> frozenset[str]:
