@@ -7,7 +7,17 @@ import pandas as pd
 
 from bilevel_toll.core.result import Result
 from bilevel_toll.report.headline import objective_name, unit_of
-from bilevel_toll.report.wording import column_cells, counted, label, number, phrase, printable
+from bilevel_toll.report.wording import (
+    DIGITS,
+    MISSING,
+    column_cells,
+    counted,
+    label,
+    number,
+    percentage,
+    phrase,
+    printable,
+)
 
 _RANKED_BY = ("toll", "flow", "trucks", "price", "demand")
 
@@ -30,21 +40,47 @@ def verdict(result: Result) -> str:
 
 
 def named_figures(result: Result) -> list[tuple[str, str, str]]:
-    """(name, value, unit) of the objective, its bound and each figure of the summary that has a value."""
-    gap, name = None if result.gap is None else number(100 * result.gap, 3), objective_name(result)
-    figures = [(label(key), value, unit_of(result, key)) for key, value in result.summary.items()]
-    figures = [figure for figure in figures if figure[0] != name or not _equals(figure[1], result.objective)]
-    unit, title = unit_of(result, "objective"), name if name == "objective" else f"{name} (objective)"
-    return [
-        (key, printable(phrase(value), 300), unit)
-        for key, value, unit in [
-            (title, result.objective, unit),
-            ("bound", result.bound, unit),
-            ("gap", gap, "%"),
-            *figures,
-        ]
-        if value is not None and not (isinstance(value, float) and np.isnan(value))
+    """(name, value, unit) of the objective, its bound and each figure of the summary that has a value.
+
+    A figure that repeats the objective, or one of the certificate's residuals, is left out.
+    """
+    name, unit, digits = objective_name(result), unit_of(result, "objective"), _telling_digits(result)
+    figures = [
+        (name if name == "objective" else f"{name} (objective)", phrase(result.objective, digits), unit),
+        ("bound", phrase(result.bound, digits), unit),
+        ("optimality gap", MISSING if result.gap is None else _gap(100 * result.gap), "%"),
     ]
+    for key, value in result.summary.items():
+        is_objective = label(key) == name and _equals(value, result.objective)
+        if not is_objective and not (key == "relative_gap" and key in result.certificate.residuals):
+            figures.append((_figure_name(key), _figure(key, value, unit_of(result, key)), unit_of(result, key)))
+    return [(name, printable(value, 300), unit) for name, value, unit in figures if value != MISSING]
+
+
+def _telling_digits(result: Result) -> int:
+    """Enough to tell the objective from a bound that it has not reached."""
+    if result.status == "optimal" or result.objective is None or result.bound is None:
+        return DIGITS
+    ends = result.objective, result.bound
+    return next((digits for digits in range(DIGITS, 10) if len({number(end, digits) for end in ends}) > 1), DIGITS)
+
+
+def _gap(percent: float) -> str:
+    return number(percent, 3 if percent >= 1 else 2)
+
+
+def _figure(key: str, value: object, unit: str) -> str:
+    if isinstance(value, float) and np.isfinite(value):
+        if key.endswith("gap"):
+            return number(value, 2)
+        if unit == "%":
+            return percentage(value)
+    return phrase(value, DIGITS)
+
+
+def _figure_name(key: str) -> str:
+    """The drivers' relative gap gets a name that cannot be taken for the gap between the objective and its bound."""
+    return label(key).replace("relative gap", "distance from equilibrium")
 
 
 def _equals(value: object, objective: float | None) -> bool:
@@ -53,7 +89,7 @@ def _equals(value: object, objective: float | None) -> bool:
 
 def residuals(result: Result) -> list[tuple[str, str]]:
     sizes = result.certificate.residuals.items()
-    return [(label(name), f"{size:.1e}" if size else phrase(size)) for name, size in sizes]
+    return [(_figure_name(name), f"{size:.1e}" if size else phrase(size)) for name, size in sizes]
 
 
 def certificate_verdict(result: Result) -> str:
@@ -61,7 +97,7 @@ def certificate_verdict(result: Result) -> str:
     if not (certificate.residuals or certificate.faults):
         return "there is no answer to check"
     outcome = "passed" if certificate.passed else "FAILED"
-    limit = f"{outcome}: each relative residual must be at most {certificate.tolerance:g}"
+    limit = f"{outcome}: the limit on relative residuals is {certificate.tolerance:g}"
     return "; ".join([limit, *map(printable, certificate.faults)])
 
 

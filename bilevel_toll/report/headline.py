@@ -3,12 +3,11 @@
 import math
 
 from bilevel_toll.core.result import Result
-from bilevel_toll.report.wording import counted, label, number, printable
+from bilevel_toll.report.wording import DIGITS, counted, label, number, percentage, printable
 
 _NAMELESS = {"goal", "obj", "objective", "o", "f"}
 _MEASURES = ("net_gain", "gain", "welfare", "total_cost", "total_travel_time", "revenue", "beckmann", "price")
 _UNSTATED = {"time", "money", "cost"}
-_DIGITS = 5
 
 
 def objective_name(result: Result) -> str:
@@ -34,7 +33,7 @@ def headline(result: Result) -> str:
 
 
 def _amount(result: Result, value: float, key: str = "objective") -> str:
-    return f"{number(value, _DIGITS)} {unit_of(result, key)}".strip()
+    return f"{number(value, DIGITS)} {unit_of(result, key)}".strip()
 
 
 def _finding(result: Result, objective: float) -> str:
@@ -53,7 +52,7 @@ def _comparison(result: Result) -> str:
     share, ideal = summary.get("first_best_share"), summary.get("first_best_gain")
     if isinstance(share, float) and isinstance(ideal, float) and summary.get("booths") != 0:
         subject = "Before collection costs they win" if summary.get("collection_cost") else "The tolls win"
-        return f"{subject} {number(share, 3)}% of the first-best gain, {_amount(result, ideal, 'first_best_gain')}."
+        return f"{subject} {percentage(share)}% of the first-best gain, {_amount(result, ideal, 'first_best_gain')}."
     for key in ("untolled_objective", "untolled_cost"):
         if isinstance(before := summary.get(key), float) and before:
             change = f"{number(abs(100 * (objective / before - 1)), 3)}% {'less' if objective <= before else 'more'}"
@@ -69,7 +68,7 @@ def _proof(result: Result) -> str:
         return f"{checked}, and proved optimal{f' to within {number(100 * result.gap, 2)}%' if result.gap else ''}."
     if result.bound is None:
         return f"{checked} but not proved optimal, and no bound is known."
-    limit = f"no answer can {'be below' if result.sense == 'min' else 'exceed'} {number(result.bound, _DIGITS)}"
+    limit = f"no answer can {'be below' if result.sense == 'min' else 'exceed'} {number(result.bound, DIGITS)}"
     source = printable(result.provenance.get("bound") or "")
     loose = " It is seldom within reach, so a wide gap need not mean a poor answer." if "first best" in source else ""
     return f"{checked} but not proved optimal: {limit}." + (

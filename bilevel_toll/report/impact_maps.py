@@ -15,7 +15,7 @@ from bilevel_toll.report.geography import networks
 from bilevel_toll.report.maps import colour_bar, per_link, single_map, width_keys, with_remark
 from bilevel_toll.report.road_map import RoadMap
 from bilevel_toll.report.sheet import Sheet, room
-from bilevel_toll.report.wording import number, printable, with_unit
+from bilevel_toll.report.wording import printable, signed, with_unit
 
 _LEVELS = (0, 0.5, 0.8, 1, 1.2, 1.5, 2)
 _LEVEL_COLOURS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.3, 1, len(_LEVELS))))
@@ -79,7 +79,7 @@ def _gains(zones: pd.DataFrame, locate: Callable[[], RoadMap], name: str, figure
         axes.set_axis_off()
     for axes, (label, part) in zip(panels, parts.items(), strict=False):
         mean = part["gain"].sum() / (part["trips"].sum() or 1.0)
-        roads.frame(axes, f"{printable(label, 18)}: {'+' * bool(mean > 0)}{number(mean, 3)} per trip")
+        roads.frame(axes, f"{printable(label, 18)}: {signed(mean, 3)} per trip")
         axes.plot(*roads.outline(every).T, color=PALE, linewidth=0.8, zorder=1)
         part = part[part.index.isin(roads.graph.nodes)]
         places = roads.places[[roads.graph.node_index[zone] for zone in part.index]]

@@ -8,6 +8,7 @@ from typing import Any
 from bilevel_toll.core.result import plain
 
 MISSING = "-"
+DIGITS = 5  # of a figure in a summary: an answer counts as optimal at a gap of 1e-4
 
 # Control codes, marks that reverse the direction of writing, and what UTF-8 or XML cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -41,6 +42,16 @@ def number(value: float, digits: int = 7) -> str:
     return f"{value + 0.0:,.{digits}g}"
 
 
+def signed(value: float, digits: int = 7) -> str:
+    return "+" * bool(value > 0) + number(value, digits)
+
+
+def percentage(value: float) -> str:
+    """Three significant digits, or up to five where those would round a part up to the whole."""
+    texts = (number(value, digits) for digits in (3, 4, 5))
+    return next((text for text in texts if text != "100" or value >= 100), "100")
+
+
 def phrase(value: Any, digits: int = 7) -> str:
     """Any value that a summary or a table can hold."""
     match plain(value):
@@ -60,7 +71,7 @@ def phrase(value: Any, digits: int = 7) -> str:
             return printable(text)
 
 
-def column_cells(values: Iterable[Any], digits: int = 6) -> list[str]:
+def column_cells(values: Iterable[Any], digits: int = DIGITS) -> list[str]:
     """A column's cells. Real numbers share their decimal places, unless that would hide a small one."""
     cells = [plain(value) for value in values]
     reals = [cell for cell in cells if isinstance(cell, float)]

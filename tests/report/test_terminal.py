@@ -29,7 +29,13 @@ def test_the_summary_has_units_the_proof_the_certificate_and_the_notes(printed):
         result_with(objective=80.0, bound=78.0, gap=0.025, stop_reason="time_limit", notes=["Mind."], **figures)
     )
     assert "feasible (stopped early: time limit): made-up by by-hand, 0.00 s" in lines
-    assert {"objective 80 min", "bound 78 min", "gap 2.5 %", "revenue 1,234.5 money units", "Note: Mind."} <= set(lines)
+    assert {
+        "objective 80 min",
+        "bound 78 min",
+        "optimality gap 2.5 %",
+        "revenue 1,234.5 money units",
+        "Note: Mind.",
+    } <= set(lines)
     assert any(line.startswith("certificate passed") for line in lines)
     assert not any("absent" in line for line in lines)
 
@@ -93,3 +99,12 @@ def test_numbers_read_well():
 def test_the_terminal_and_the_notebook_view_do_not_import_matplotlib():
     code = "import sys, bilevel_toll.report.terminal, bilevel_toll.report.page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_figures_have_few_digits_and_the_two_gaps_have_different_names(printed):
+    summary = {"share": 70.02271, "most": 99.98132, "revenue": 269.105612, "relative_gap": 1.89793e-13}
+    figures = {"objective": 1000.012, "bound": 1000.001, "gap": 1.0999e-5, "units": {"share": "%", "most": "%"}}
+    lines = printed(result_with(summary=summary, certificate=Certificate({"relative_gap": 1.9e-13}), **figures))
+    assert {"share 70 %", "most 99.98 %", "revenue 269.11", "objective 1,000.01", "bound 1,000"} <= set(lines)
+    assert [line for line in lines if "gap" in line] == ["optimality gap 0.0011 %"]
+    assert [line for line in lines if "equilibrium" in line] == ["distance from equilibrium 1.9e-13"]
