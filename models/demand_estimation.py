@@ -11,7 +11,8 @@ import pyomo.environ as pyo
 import bilevel_toll as bt
 
 files = bt.read_study("sioux-falls-equilibrium").data
-network, old = bt.read_network(files["network"]), pd.read_csv(files["demand"].with_name("demand-fixed.csv"))
+network = bt.read_network(files["network"], nodes=files["nodes"])
+old = pd.read_csv(files["demand"].with_name("demand-fixed.csv"))
 
 GROWTH = {10: 1.3, 13: 0.8, 16: 1.15, 20: 1.4, 22: 0.9}
 today = old.assign(demand=old.demand * old.origin.map(GROWTH).fillna(1))

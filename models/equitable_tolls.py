@@ -13,7 +13,8 @@ ROADS = {"6-8": (16, 19), "10-16": (29, 48), "13-24": (39, 74)}  # the links in 
 MOST_RISE = 0.1
 
 files = bt.read_study("sioux-falls-equilibrium").data
-network, demand = bt.read_network(files["network"]), bt.read_demand(files["demand"].with_name("demand-fixed.csv"))
+network = bt.read_network(files["network"], nodes=files["nodes"])
+demand = bt.read_demand(files["demand"].with_name("demand-fixed.csv"))
 
 m = pyo.ConcreteModel()
 m.toll = pyo.Var(list(ROADS), bounds=(0, 20), initialize=0)

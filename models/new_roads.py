@@ -22,7 +22,7 @@ new = pd.DataFrame(
     for road, (time, _) in ROADS.items()
     for start, end in (road, road[::-1])
 )
-network = bt.read_network(pd.concat([old, new], ignore_index=True))
+network = bt.read_network(pd.concat([old, new], ignore_index=True), nodes=files["nodes"])
 demand = bt.read_demand(files["demand"].with_name("demand-fixed.csv"))
 road_of = dict(zip(network.links[len(old) :], [road for road in ROADS for _ in range(2)], strict=True))
 

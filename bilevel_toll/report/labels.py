@@ -1,7 +1,7 @@
 """Labels on a chart, placed so that none covers another."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +13,15 @@ from bilevel_toll.report.canvas import INK, literal
 
 _SIZE = 7.5  # points
 _BACKING = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+
+
+class Label(NamedTuple):
+    """The arguments of `Labeller.place`, for a label that must wait until the figure is complete."""
+
+    text: str
+    places: ArrayLike
+    towards: ArrayLike = (0, 0)
+    clear: float = 0.0
 
 
 class Labeller:

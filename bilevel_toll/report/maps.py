@@ -23,11 +23,12 @@ from bilevel_toll.report.road_map import Flags, RoadMap
 from bilevel_toll.report.sheet import Sheet, room
 from bilevel_toll.report.wording import counted, number, printable, with_unit
 
-_TOLL_COLOURS = ListedColormap(colormaps["plasma"](np.linspace(0.82, 0.08, 24)))
+TOLL_COLOURS = ListedColormap(colormaps["plasma"](np.linspace(0.82, 0.08, 24)))
 _RISK_COLOURS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.42, 1.0, 24)))
+UNMARKED = "#949ea8"
 _TINT = "#d5e9f7"
 _MOST_ZONES = 8
-_MOST_TOLL_LABELS = 30
+_MOST_LABELS = 30
 _MOST_MATERIALS = 4
 _CITY = 1000  # the number of links from which the centre gets a map of its own
 
@@ -74,22 +75,29 @@ def _network(
 ) -> None:
     flow, by_slot = per_link(links, "flow"), "slot" in links
     toll = np.zeros(flow.size) if by_slot else per_link(links, "toll")  # a slot's tolls are on routes
-    tolled = _notable(toll)
+    tolled = notable(toll)
     roads, axes = single_map(figure, locate(), _central_nodes(locate(), flow) if enlarged else slice(None))
     title = "Flows over all slots" if by_slot else "Flows"
     title += f" and tolls, with {counted(int(tolled.sum()), 'link')} tolled" if tolled.any() else ""
     roads.frame(axes, with_remark(f"{title}: the centre" if enlarged else title, roads))
 
     entries = width_keys(roads, flow.max(), "flow: {}") + _shade_zones(axes, roads, links, tolled)
-    widths = roads.widths(flow, flow.max())
-    roads.stroke(axes, ~tolled, widths, "#949ea8" if tolled.any() else "#5b7c99")
-    if tolled.any():
-        colours = _colour_scale(figure, [axes], toll[tolled], _TOLL_COLOURS, toll_name).to_rgba(toll)
-        visible = 1.6 if roads.roomy else 1.0 if tolled.mean() < 0.25 else 0.0
-        roads.stroke(axes, tolled, np.maximum(widths, visible), colours, layer=3)
+    colour_links(figure, axes, roads, flow, toll, TOLL_COLOURS, toll_name)
     roads.mark_nodes(axes)
     legend(figure, entries)
-    roads.annotate(axes, _toll_labels(toll))
+    roads.annotate(axes, value_labels(toll))
+
+
+def colour_links(
+    figure: Sheet, axes: Axes, roads: RoadMap, flow: Floats, values: Floats, colours: Any, name: str
+) -> None:
+    """Draw the links as wide as their flows. Those that have a value get its colour, and the others are grey."""
+    marked, widths = notable(values), roads.widths(flow, flow.max())
+    roads.stroke(axes, ~marked, widths, UNMARKED if marked.any() else "#5b7c99")
+    if marked.any():
+        scale = _colour_scale(figure, [axes], values[marked], colours, name)
+        visible = 1.6 if roads.roomy else 1.0 if marked.mean() < 0.25 else 0.0
+        roads.stroke(axes, marked, np.maximum(widths, visible), scale.to_rgba(values), layer=3)
 
 
 def _shade_zones(axes: Axes, roads: RoadMap, links: pd.DataFrame, tolled: Flags) -> list[Line2D]:
@@ -152,8 +160,8 @@ def _hazmat_routes(links: pd.DataFrame, locate: Callable[[], RoadMap], figure: S
             roads.stroke(axes, trucks == 0, widths, PALE)
             roads.stroke(axes, trucks > 0, np.maximum(widths, 1.0), colours, layer=2)
             roads.mark_nodes(axes)
-        roads.bar(after, _notable(toll), RED)
-        labels |= {before: {}, after: _toll_labels(toll)}
+        roads.bar(after, notable(toll), RED)
+        labels |= {before: {}, after: value_labels(toll)}
     tolled = key("tolled link", RED, marker="|", markersize=8, markeredgewidth=2, linestyle="")
     legend(figure, [*width_keys(roads, most, "trucks: {}"), key("unused", PALE), tolled])
     for axes, link_labels in labels.items():
@@ -181,13 +189,13 @@ def per_link(links: pd.DataFrame, column: str, how: str = "sum") -> Floats:
     return values.groupby(links["link"].to_numpy(), sort=False).agg(how).to_numpy(copy=True)
 
 
-def _notable(toll: Floats) -> Flags:
-    return np.abs(toll) > 1e-9 * np.abs(toll).max()
+def notable(values: Floats) -> Flags:
+    return np.abs(values) > 1e-9 * np.abs(values).max()
 
 
-def _toll_labels(toll: Floats) -> dict[int, str]:
-    tolled = np.flatnonzero(_notable(toll))
-    return {int(link): number(toll[link], 3) for link in tolled} if tolled.size <= _MOST_TOLL_LABELS else {}
+def value_labels(values: Floats, wording: Callable[[float, int], str] = number) -> dict[int, str]:
+    marked = np.flatnonzero(notable(values))
+    return {int(link): wording(values[link], 3) for link in marked} if marked.size <= _MOST_LABELS else {}
 
 
 def with_remark(title: str, roads: RoadMap) -> str:

@@ -1,6 +1,7 @@
 """A network on the page. Lengths are in points, so that two directions of a road can lie side by side."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from bilevel_toll.network.graph import Floats, Graph
 from bilevel_toll.report.canvas import GREY, INK, joined, literal
 from bilevel_toll.report.geography import may_be_degrees
-from bilevel_toll.report.labels import Labeller
+from bilevel_toll.report.labels import Label, Labeller
 from bilevel_toll.report.layout import lay_out
 from bilevel_toll.report.wording import counted, printable
 
@@ -102,15 +103,18 @@ class RoadMap:
         axes.plot(*self.outline(links).T, color=colour, linewidth=width, solid_capstyle="round", zorder=0)
         axes.plot(*self.places[nodes].T, "o", color=colour, markersize=width, markeredgewidth=0, zorder=0)
 
-    def stroke(self, axes: Axes, links: Flags, widths: Floats, colours: Any, layer: int = 1) -> None:
+    def stroke(
+        self, axes: Axes, links: Flags, widths: Floats, colours: Any, layer: int = 1, line_style: Any = "-"
+    ) -> None:
         """Draw some links. Those that look alike share one path, which keeps the file of a city small."""
         chosen = np.flatnonzero(links & self.visible)
         curves, widths = self._curves(widths)[chosen], widths[chosen]
         colours = np.broadcast_to(to_rgba_array(colours), (links.size, 4))[chosen]
         looks, group = np.unique(np.column_stack([widths.round(1), colours]), axis=0, return_inverse=True)
+        cap = "butt" if self.roomy else "round"
         for index, (width, *colour) in enumerate(looks):
             line = joined(curves[group.ravel() == index])
-            axes.plot(*line.T, color=colour, lw=width, solid_capstyle="butt" if self.roomy else "round", zorder=layer)
+            axes.plot(*line.T, color=colour, lw=width, ls=line_style, solid_capstyle=cap, zorder=layer)
         if self.roomy:
             heads = _arrowheads(curves, widths)
             axes.add_collection(PolyCollection(list(heads), facecolors=colours, linewidths=0, zorder=layer))
@@ -134,19 +138,24 @@ class RoadMap:
         elif len(self.places) <= _MOST_NAMES:
             axes.plot(*self.places.T, "o", markersize=4 if self.roomy else 2, color=INK, zorder=6)
 
-    def annotate(self, axes: Axes, link_labels: dict[int, str]) -> None:
-        """Write beside some links, and name the nodes, as far as there is room. Call it last."""
-        if not self.roomy:
+    def annotate(self, axes: Axes, link_labels: dict[int, str], others: Sequence[Label] = ()) -> None:
+        """Write beside some links and elsewhere, and name the nodes, as far as there is room. Call it last."""
+        if not self.roomy and not others:
             return
         labeller, placed = Labeller(axes), np.isfinite(self.places[:, 0])
-        labeller.reserve(self.places[placed], _DISC if self._names_fit_discs else 2)
+        if self.roomy:
+            labeller.reserve(self.places[placed], _DISC if self._names_fit_discs else 2)
+        for label in others:
+            labeller.place(*label)
+        if not self.roomy:
+            return
         curves = self._curves(np.zeros(self.visible.size))
         for link, text in link_labels.items():
             if self.visible[link]:
                 labeller.place(text, *self._open_kerbs(link, curves), self.widest + 1)
         if not self._names_fit_discs:
             for node in np.flatnonzero(placed).tolist():
-                labeller.place(printable(self.graph.nodes[node], 20), self.places[node], self._open_sides(node), 3)
+                labeller.place(printable(self.graph.nodes[node], 20), self.places[node], self.open_sides(node), 3)
 
     def _open_kerbs(self, link: int, curves: Floats) -> tuple[Floats, Floats]:
         """Points on a link and sides of it, those clear of other links first. A two-way road has only its right."""
@@ -159,7 +168,7 @@ class RoadMap:
         order = np.argsort(-np.minimum(room, 0.95 * reach), kind="stable")
         return points[order], sides[order]
 
-    def _open_sides(self, node: int) -> Floats:
+    def open_sides(self, node: int) -> Floats:
         """Directions from a node, those farthest from its links first."""
         forwards = self._rightwards[:, ::-1] * (-1, 1)
         links = np.vstack([forwards[self.graph.tail == node], -forwards[self.graph.head == node]])

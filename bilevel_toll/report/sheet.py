@@ -46,7 +46,7 @@ class Inset:
         self.host.set_title(title, pad=20)
 
     def colorbar(self, scale: Any, ax: Any, **look: Any) -> Any:
-        return self.host.figure.colorbar(scale, ax=self.host, **look)
+        return self.host.figure.colorbar(scale, ax=ax[0] if len(ax) == 1 else self.host, **look)
 
     def legend(self, entries: Any, names: Any, *, loc: str, **look: Any) -> None:
         below = -0.16 if self.axes[-1].axison else 0.0

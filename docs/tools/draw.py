@@ -15,7 +15,6 @@ from tests.support.pages import PART, run_page
 
 ROOT = Path(__file__).resolve().parents[2]
 IMAGES = ROOT / "docs" / "img"
-_GALLERY_FIGURES = {"equitable_tolls": "congestion"}
 
 
 def draw_page(page: Path) -> None:
@@ -28,7 +27,7 @@ def draw_page(page: Path) -> None:
 
 def draw_script(script: Path) -> None:
     result = runpy.run_path(str(script))["result"]
-    (IMAGES / f"gallery-{script.stem}.svg").write_bytes(render(result.plot(_GALLERY_FIGURES.get(script.stem)), "svg"))
+    (IMAGES / f"gallery-{script.stem}.svg").write_bytes(render(result.plot(), "svg"))
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from bilevel_toll.followers.traffic.outputs import Figure, Outputs, value_of
 from bilevel_toll.followers.traffic.response import TrafficResponse
 from bilevel_toll.followers.traffic.scenario import Memory, Traffic
 from bilevel_toll.followers.traffic.switching import RoadLayout
-from bilevel_toll.followers.traffic.tables import state_tables
+from bilevel_toll.followers.traffic.tables import state_tables, with_decisions
 from bilevel_toll.followers.traffic.toll_set import TrafficOptimum
 from bilevel_toll.network.classes import Logit, UserClass
 from bilevel_toll.network.demand import Demand, NoRouteError
@@ -237,7 +237,8 @@ class TrafficEquilibrium(FollowerBlock):
         self._memory.loaded = self._present(run)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return state_tables(self._present(Run()))
+        tables = state_tables(self._present(Run()))
+        return with_decisions(tables, self.input_layout, self.inputs_as_written(), self.input_values())
 
     def _present(self, run: Run) -> Equilibrium:
         flow = np.array([variable.value for variable in self.flow.values()], dtype=float)

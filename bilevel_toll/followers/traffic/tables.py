@@ -1,8 +1,12 @@
 """An equilibrium's result tables, and who gains and who pays between two of them."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from bilevel_toll.core.expressions import is_number
+from bilevel_toll.followers.traffic.inputs import InputLayout
 from bilevel_toll.network.analyses import ALL
 from bilevel_toll.network.analyses.rule import routes_of
 from bilevel_toll.network.demand import FixedDemand
@@ -28,6 +32,31 @@ def state_tables(state: Equilibrium) -> dict[str, pd.DataFrame]:
         )
         tables["demand"] = pd.concat(parts, ignore_index=True)
     return tables | network.graph.node_tables()
+
+
+def with_decisions(
+    tables: dict[str, pd.DataFrame], layout: InputLayout, inputs: list[Any], values: Floats
+) -> dict[str, pd.DataFrame]:
+    """The tables with what the leader decided besides tolls. An input that is a plain number is no decision.
+
+    `links` gains `added_capacity`, `added_time` and `open`, which are NaN on the other links. `trip_changes` has the
+    pairs whose trips the leader sets, and the `base_trips` that the demand gave them.
+    """
+    is_decided = np.array([not is_number(item) for item in inputs])
+    own, links = layout.own_values(), tables["links"].copy()
+    columns = {
+        "capacity": ("added_capacity", values - own),
+        "free_flow_time": ("added_time", values - own),
+        "open": ("open", values.round()),
+    }
+    for kind, (column, amounts) in columns.items():
+        if (decided := is_decided[part := layout.slices[kind]]).any():
+            links[column] = pd.Series(amounts[part][decided], layout.links[kind][decided])
+    tables = tables | {"links": links}
+    if (decided := is_decided[part := layout.slices["trips"]]).any():
+        pairs = pd.DataFrame(layout.pairs, columns=["origin", "destination"])
+        tables["trip_changes"] = pairs.assign(base_trips=own[part], trips=values[part])[decided].reset_index(drop=True)
+    return tables
 
 
 def incidence(before: Equilibrium, after: Equilibrium, run: Run) -> dict[str, pd.DataFrame]:
