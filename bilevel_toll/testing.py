@@ -6,11 +6,12 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.algebra.expressions import holding
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import holding
+from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.core.result import Certificate, Result
 from bilevel_toll.errors import ModelError
-from bilevel_toll.solvers.registry import strategies as known_strategies
+from bilevel_toll.solvers.planning import known_entries, plan
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve
 from bilevel_toll.solvers.strategy import Strategy, check_stated
@@ -45,9 +46,14 @@ def assert_strategies_agree(
     """
     problem = analyse(model)
     if strategies is None:
-        strategies = [
-            n for n, s in known_strategies(problem).items() if s.exact and not (s.lack(problem) or s.refusal(problem))
-        ]
+        presolve = Presolve(problem)
+        planned = plan(presolve, "auto", known_entries(presolve), thorough=True)
+        able = (
+            name
+            for name in planned.known
+            if name not in planned.refusals or planned.refusals[name].kind == "passed over"
+        )
+        strategies = [name for name in able if planned.known[name].strategy.exact]
     results = {}
     for strategy in strategies:
         with holding(ComponentMap((variable, variable.value) for variable in problem.variables)):

@@ -34,9 +34,9 @@ def _serve() -> None:
 
         hasten()
         from bilevel_toll.campaign.jobs import perform
-        from bilevel_toll.solvers.registry import strategies
+        from bilevel_toll.solvers.catalogue import catalogue
 
-        strategies()  # importing the solvers must not count against the first run's timeout
+        catalogue()  # importing the solvers must not count against the first run's timeout
         reply: object = "ready"
         while True:
             pickle.dump(reply, replies)

@@ -71,7 +71,7 @@ def plan_study(source: str | Path, grid: _Grid, runs: _Runs, overrides: Settings
 
 def plan_function(build: Callable[..., Any], grid: _Grid, runs: _Runs, overrides: Settings, limits: Settings) -> Plan:
     """`solver.` keys go to `solve`, and the rest to the function. A `Path` or a `data.` key is a data file."""
-    from bilevel_toll.solvers.registry import strategies
+    from bilevel_toll.solvers.catalogue import catalogue
 
     keywords = {}
     if isinstance(build, partial):
@@ -83,7 +83,7 @@ def plan_function(build: Callable[..., Any], grid: _Grid, runs: _Runs, overrides
     for column in {key for settings in varied for key in settings} & set(COLUMNS):
         raise DataError(f"{name}: '{column}' is a column of the results; write params.{column} or solver.{column}")
     function, code = _pickled(build, getattr(inner, "__module__", None)), fingerprint(build)
-    checksum_of, known = cache(_checksum), ["auto", *strategies()]
+    checksum_of, known = cache(_checksum), ["auto", *catalogue()]
 
     def job_for(settings: Settings) -> Job:
         arguments, files, options = _split(keywords | fixed | settings)

@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core import expr as ex
 from pyomo.core.base.block import BlockData
 from pyomo.mpec import Complementarity
 
+from bilevel_toll.core.algebra.expressions import evaluate, is_number
+from bilevel_toll.core.algebra.rows import Complement, Row, has_unclear_sides
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import evaluate, is_number
 from bilevel_toll.core.follower import FollowerData, enclosing
 from bilevel_toll.core.problem import FollowerProblem, Level, Problem
-from bilevel_toll.core.rows import Complement, Row, has_unclear_sides
-from bilevel_toll.core.sizing import set_sizes
+from bilevel_toll.core.scaling.sizes import set_sizes
 from bilevel_toll.errors import ModelError, listing
 
 _PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.BuildAction, pyo.BuildCheck)
@@ -49,7 +50,7 @@ def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] =
     uses += [(members, variable) for members in ordered_sets for variable in members.get_variables()]
     uses += [(block, item) for block in blocks for item in (*block.inputs(), *block.outputs())]
     uses += [(row, dual) for block in declared for row, dual in block._duals if not dual.fixed]
-    found = {}
+    found: dict[int, Any] = {}
     for user, expression in uses:
         check_time()
         found.update((id(variable), variable) for variable in _variables(user, expression))
@@ -59,7 +60,7 @@ def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] =
     leader = Level(model, objectives[None], rows[None] + [row for block in blocks for row in rows[block]], owned[None])
     levels = [_level(block, objectives[block], rows[block], owned[block]) for block in declared]
     if not sized:
-        set_sizes([leader, *levels], complements, blocks, variables)
+        set_sizes([leader, *levels], complements, blocks, variables, ComponentMap())
     followers = [_follower(level, check_time) for level in levels]
     return Problem(model, leader.objective, leader.rows, complements, ordered_sets, followers, blocks, variables)
 

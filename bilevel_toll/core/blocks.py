@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from pyomo.core.base.block import ScalarBlock
 
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.guard import Guarded
-from bilevel_toll.core.rows import Row
 from bilevel_toll.errors import ModelError
 
 if TYPE_CHECKING:

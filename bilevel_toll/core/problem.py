@@ -12,12 +12,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
-from bilevel_toll.core.leader.form import LeaderForm
-from bilevel_toll.core.expressions import folded, substitute
-from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.convexity import Convexity
-from bilevel_toll.core.domains import implied_rows
-from bilevel_toll.core.expressions import (
+from bilevel_toll.core.algebra.convexity import Convexity
+from bilevel_toll.core.algebra.domains import implied_rows
+from bilevel_toll.core.algebra.expressions import (
     bounds,
     is_linear,
     minimised,
@@ -25,11 +22,15 @@ from bilevel_toll.core.expressions import (
     ordinary_size,
     term_sizes,
     variables_in,
+    with_formulas,
 )
+from bilevel_toll.core.algebra.forms import Form, Viewpoint
+from bilevel_toll.core.algebra.rows import Complement, Row
+from bilevel_toll.core.blocks import FollowerBlock
+from bilevel_toll.core.checking.programs import ParametricProgram
 from bilevel_toll.core.follower import FollowerData
-from bilevel_toll.core.forms import Form, Viewpoint
-from bilevel_toll.core.programs import ParametricProgram
-from bilevel_toll.core.rows import Complement, Row
+from bilevel_toll.core.leader.form import LeaderForm
+from bilevel_toll.core.refusal import Refusal, unfit
 
 STRICT_MARGIN = 1e-6  # a discrete reply this close to the ε limit, relative to ε or the costs, is outside it
 _NEGLIGIBLE = 1e-9
@@ -154,8 +155,12 @@ class Problem:
 
     def restated(self, expression: Any) -> Any:
         """An expression that a block holds or names, in this problem's `variables` alone."""
-        found = self.hidden and {id(v): self.hidden[v] for v in variables_in([expression]) if v in self.hidden}
-        return folded(substitute(expression, found)) if found else expression
+        return with_formulas(expression, self.hidden)
+
+    @cached_property
+    def open_rows(self) -> list[Row]:
+        """`rows`, each `restated`."""
+        return [row.with_body(self.restated(row.body)) for row in self.rows]
 
     @cached_property
     def inputs(self) -> list[list[Any]]:
@@ -206,6 +211,11 @@ class Problem:
     def leader_variables(self) -> list[Any]:
         return [variable for variable in self.variables if variable not in self.reply_variables]
 
+    @property
+    def special_parts(self) -> list[Any]:
+        """The leader's complementarities and ordered sets, which are no plain rows."""
+        return [*self.ordered_sets, *(pair.row for pair in self.complements)]
+
     @cached_property
     def coupling_rows(self) -> list[Row]:
         return [row for row in self.rows if any(variable in self.reply_variables for variable in row.variables)]
@@ -217,7 +227,7 @@ class Problem:
     @cached_property
     def unit(self) -> float:
         """The size of objective that counts as ordinary."""
-        return unit_of(minimised(self.objective))
+        return unit_of(self.restated(minimised(self.objective)))
 
     @cached_property
     def leader_is_linear(self) -> bool:
@@ -245,7 +255,7 @@ class Problem:
         return nearest_allowed(variable, value, self.box.get(variable))
 
     @cached_property
-    def nonconvex(self) -> dict[FollowerProblem, str]:
+    def nonconvex(self) -> dict[FollowerProblem, Refusal]:
         """For each follower that is not proved smooth and convex, the component at fault."""
         faults = {follower: self._convexity_fault(follower) for follower in self.followers if not follower.is_linear}
         return {follower: fault for follower, fault in faults.items() if fault}
@@ -269,13 +279,13 @@ class Problem:
         parts += [f"{len(self.coupling_rows)} coupling rows"] * bool(self.coupling_rows)
         return f"{leader} leader with {', '.join(parts) or 'no follower'}"
 
-    def _convexity_fault(self, follower: FollowerProblem) -> str | None:
+    def _convexity_fault(self, follower: FollowerProblem) -> Refusal | None:
         convexity = Convexity(follower.view, self.box)
         if not convexity.holds(follower.cost):
-            return f"the objective '{follower.objective.name}' is not proved smooth and convex (concave, if maximised)"
+            return unfit(follower.objective, "is not proved smooth and convex (concave, if maximised)")
         for row in follower.rows:
             if not all(convexity.holds(row.body, sign) for sign, _ in row.sides()):
-                return f"the row '{row.name}' is not proved smooth and convex"
+                return unfit(row, "is not proved smooth and convex")
         return None
 
 

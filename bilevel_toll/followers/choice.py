@@ -8,8 +8,8 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.rows import between
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.columns.ability import Formulation

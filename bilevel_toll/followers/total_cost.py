@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from bilevel_toll.core.expressions import evaluate, is_constant
-from bilevel_toll.core.terms import weighted_terms
+from bilevel_toll.core.algebra.expressions import evaluate, is_constant
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.errors import ModelError
 
 

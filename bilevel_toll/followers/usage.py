@@ -5,8 +5,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity
 
+from bilevel_toll.core.algebra.expressions import variables_in
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import variables_in
 
 
 def is_used(component: Any) -> bool:

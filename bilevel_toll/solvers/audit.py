@@ -7,14 +7,14 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
+from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised, sense_of, variables_in
+from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import evaluate, holding, minimised, sense_of, variables_in
-from bilevel_toll.core.kkt import define_kkt
+from bilevel_toll.core.checking.replies import best_reply
 from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.replies import best_reply
+from bilevel_toll.core.reformulation.kkt import define_kkt
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.result import TOLERANCE
-from bilevel_toll.core.rows import Row, between
-from bilevel_toll.core.working_copy import WorkingCopy
 from bilevel_toll.errors import ModelError
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import Solution, exact_solver, optimize

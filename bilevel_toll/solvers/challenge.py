@@ -1,43 +1,40 @@
-"""A second opinion on what a solver has proved, from decisions that the followers reply to afresh."""
+"""A second opinion on what a global nonlinear solve has proved, from a short local search over true replies."""
 
-import numpy as np
-from pyomo.common.collections import ComponentMap
+from contextlib import suppress
 
-from bilevel_toll.core.expressions import bounds, evaluate, holding, minimised, ordinary_size
+from bilevel_toll.core.algebra.expressions import is_number
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.solvers.responses import with_replies
+from bilevel_toll.errors import ModelError, OutOfTime, SolverError
+from bilevel_toll.solvers.catalogue import catalogue
 from bilevel_toll.solvers.strategy import Attempt
 
-_DECISIONS = 6
-_SECONDS = 1.0
-
-
-def rests_on_global_solve(problem: Problem) -> bool:
-    """Whether a proof for this problem needs spatial branching on functions that are more than quadratic."""
-    own = [minimised(problem.objective), *(row.body for row in problem.rows)]
-    is_curved = any(not isinstance(part, int | float) and part.polynomial_degree() not in (0, 1, 2) for part in own)
-    return not problem.blocks and (is_curved or any(not follower.is_quadratic for follower in problem.followers))
+_CHALLENGERS = ("sensitivity", "neighbourhood")
+_STARTS = 4
+_SHARE, _LEAST_SECONDS, _MOST_SECONDS = 0.3, 0.1, 2.0  # the share is of the time that the proof took
 
 
 def challenge(attempt: Attempt) -> None:
-    """Submit any random decision that beats the attempt's bound, or its claim that there is no answer."""
-    problem, rejected = attempt.problem, attempt.rejected
-    run, rng = attempt.run.part(seconds=_SECONDS), np.random.default_rng(attempt.run.options.seed)
-    for _ in range(_DECISIONS if problem.leader_variables else 1):
-        if run.stopped:
-            break
-        values = with_replies(problem, [_draw(problem, v, rng) for v in problem.leader_variables], run)
-        if values is not None and _would_improve(attempt, values):
-            attempt.submit(values)
-    attempt.rejected = rejected
+    """Submit whatever the search finds. If that beats the attempt's bound, the attempt `is_refuted`."""
+    presolve, problem = attempt.presolve, attempt.presolve.reduced
+    if not _needs_spatial_branching(problem):
+        return
+    seconds = min(max(_SHARE * attempt.run.elapsed, _LEAST_SECONDS), _MOST_SECONDS)
+    rival = Attempt(problem, attempt.run.part(seconds=seconds, starts=_STARTS), presolve)
+    rival.has_tried_doing_nothing = True
+    if attempt.incumbent is not None and attempt.objective is not None:
+        rival.offer(attempt.objective - attempt.sign * attempt.tolerance(attempt.objective), attempt.incumbent)
+    entries = (catalogue()[name] for name in _CHALLENGERS)
+    if (entry := next((entry for entry in entries if entry.decline(presolve) is None), None)) is not None:
+        with suppress(OutOfTime, ModelError, SolverError):
+            entry.strategy.solve(problem, rival)
+    if rival.incumbent is not None and rival.incumbent is not attempt.incumbent:
+        attempt.try_out(rival.incumbent.values)
 
 
-def _draw(problem: Problem, variable: object, rng: np.random.Generator) -> float:
-    lower, upper = problem.box.get(variable) or bounds(variable)
-    centre, reach = min(max(0.0, lower), upper), 100 * ordinary_size(variable)
-    return problem.nearest_in_box(variable, rng.uniform(max(lower, centre - reach), min(upper, centre + reach)))
-
-
-def _would_improve(attempt: Attempt, values: ComponentMap) -> bool:
-    with holding(values):
-        return attempt.improves(attempt.sign * evaluate(minimised(attempt.problem.objective)))
+def _needs_spatial_branching(problem: Problem) -> bool:
+    """Whether the followers are declared, and some function at either level is more than quadratic."""
+    if problem.blocks:
+        return False
+    own = [problem.leader.cost, *(row.body for row in problem.leader.rows)]
+    is_curved = any(not is_number(part) and part.polynomial_degree() not in (0, 1, 2) for part in own)
+    return is_curved or any(not follower.is_quadratic for follower in problem.followers)

@@ -7,12 +7,12 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.mpec import Complementarity
 
-from bilevel_toll.core.expressions import bounds, evaluate, holding
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.checking.replies import best_reply
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.replies import best_reply
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.result import TOLERANCE
-from bilevel_toll.core.rows import Row
-from bilevel_toll.core.working_copy import WorkingCopy
 from bilevel_toll.errors import listing
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import exact_solver, optimize

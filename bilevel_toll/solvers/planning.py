@@ -1,60 +1,124 @@
 """Choosing the strategies for a problem."""
 
-import re
+from copy import copy
+from dataclasses import dataclass, replace
 
 import pyomo.environ as pyo
 
-from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.reductions.presolve import Presolve
+from bilevel_toll.core.refusal import Declined, Refusal, passed_over
 from bilevel_toll.errors import ModelError, suggest
+from bilevel_toll.solvers.catalogue import Entry, Role, catalogue
 from bilevel_toll.solvers.explanation import Explanation
+from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategy import Strategy
 
 
-def plan(problem: Problem, requested: str, known: dict[str, Strategy], *, thorough: bool) -> Explanation:
-    """Unless `thorough`, it asks only what it must to choose, and calls no solver."""
+@dataclass(frozen=True)
+class Plan:
+    """The `chosen` entries in the order in which they start, and the `refusals` of the others that were asked."""
 
-    def refusal(name: str) -> str | None:
-        strategy = known[name]
-        return strategy.lack(problem) or (strategy.refusal if thorough else strategy.quick_refusal)(problem)
+    known: dict[str, Entry]
+    chosen: list[Entry]
+    refusals: dict[str, Refusal]
 
-    ruled_out: dict[str, str] = {}
-    if requested == "auto":
-        reservations = {name: _reservation(problem, strategy) for name, strategy in known.items()}
-        refusals = {name: refusal(name) for name in known if not reservations[name]}
-        chosen = [name for name, why in refusals.items() if why is None]
-        ahead = list(refusals)[: list(refusals).index(chosen[0]) if chosen else None]
-        ruled_out = {n: str(refusals[n]) for n in ahead if known[n].needs and _names_a_row(problem, str(refusals[n]))}
-        refusals |= {name: refusal(name) for name in known if reservations[name] and (thorough or not chosen)}
-        chosen = chosen or [name for name in known if refusals[name] is None][:1]
-        if not chosen:
-            raise _no_strategy({name: str(refusals[name]) for name in known if not known[name].lack(problem)})
-        refused = {name: str(refusals.get(name) or reservations[name]) for name in known if name not in chosen}
-    elif requested not in known:
-        fitting = [name for name, strategy in known.items() if not strategy.lack(problem)]
+    def ruled_out(self) -> dict[str, str]:
+        """The strategies for a block that would have come first, but for a row of the model."""
+        names = list(self.known)
+        ahead = [name for name in names[: names.index(self.chosen[0].name)] if self.known[name].strategy.needs]
+        found = {name: self.refusals[name] for name in ahead if name in self.refusals}
+        return {name: refusal.cause for name, refusal in found.items() if _is_about_a_row(refusal)}
+
+    def explanation(self, presolve: Presolve, *, is_auto: bool) -> Explanation:
+        first, *later = self.chosen
+        return Explanation(
+            presolve.stated.describe(),
+            first.name,
+            first.strategy.summary,
+            tuple(entry.name for entry in later),
+            {name: refusal.cause for name, refusal in self.refusals.items()},
+            self.ruled_out() if is_auto else {},
+            tuple(name for name, refusal in self.refusals.items() if refusal.kind == "unrelated"),
+        )
+
+
+def known_entries(presolve: Presolve, custom: Strategy | None = None) -> dict[str, Entry]:
+    from bilevel_toll.solvers.built_in import NAMESAKES
+
+    known = catalogue() | {entry.name: entry for entry in NAMESAKES if not entry.lacks_ability(presolve)}
+    return known if custom is None else known | {custom.name: Entry.of_user(custom)}
+
+
+def plan(presolve: Presolve, requested: str, known: dict[str, Entry], *, thorough: bool = False) -> Plan:
+    """Unless `thorough`, it asks only the strategies that it must to choose, and calls no solver."""
+    if requested != "auto":
+        return _as_requested(presolve, requested, known, thorough)
+    refusals = {}
+    for name, entry in known.items():
+        is_skipped = entry.on_request and not thorough
+        if (
+            refusal := passed_over(str(entry.on_request)) if is_skipped else _ask(entry, presolve, thorough)
+        ) is not None:
+            refusals[name] = refusal
+    chosen = [entry for name, entry in known.items() if name not in refusals] or _last_resort(presolve, known, refusals)
+    order = (
+        [Role.COMPLETE, Role.LOCAL, Role.PROOF] if presolve.stated.blocks else [Role.COMPLETE, Role.PROOF, Role.LOCAL]
+    )
+    return Plan(known, sorted(chosen, key=lambda entry: order.index(entry.role)), refusals)
+
+
+def _ask(entry: Entry, presolve: Presolve, thorough: bool) -> Refusal | None:
+    refusal = entry.decline(presolve)
+    if thorough and (refusal is None or refusal.kind == "passed over"):
+        try:
+            entry.strategy.prepare(entry.problem(presolve), Run())
+        except Declined as declined:
+            return declined.refusal
+    return refusal
+
+
+def _as_requested(presolve: Presolve, requested: str, known: dict[str, Entry], thorough: bool) -> Plan:
+    if requested not in known:
+        fitting = [name for name, entry in known.items() if not entry.lacks_ability(presolve)]
         raise ModelError(f"unknown strategy '{requested}'; {suggest(requested, ['auto', *fitting])}")
-    elif reason := refusal(requested):
-        raise ModelError(f"strategy '{requested}' cannot solve this problem: {reason}")
-    else:
-        chosen = [requested]
-        refused = {name: refusal(name) or "another was asked for" for name in known if thorough and name != requested}
-    unrelated = tuple(name for name in refused if known[name].lack(problem))
-    first, *later = chosen
-    return Explanation(problem.describe(), first, known[first].summary, tuple(later), refused, ruled_out, unrelated)
+    entry = known[requested]
+    refusal = _ask(entry, presolve, thorough)
+    if refusal is not None and refusal.kind == "unrelated" and entry.stand_in is not None:
+        entry = replace(entry, strategy=copy(entry.stand_in))
+        entry.strategy.name = requested
+        refusal = _ask(entry, presolve, thorough)
+    if refusal is not None and refusal.kind != "passed over":
+        raise ModelError(f"strategy '{requested}' cannot solve this problem: {refusal}")
+    refusals = {}
+    for name in (name for name in known if thorough and name != requested):
+        found = _ask(known[name], presolve, thorough)
+        refusals[name] = passed_over("another was asked for") if found is None or found.kind == "passed over" else found
+    return Plan(known, [entry], refusals)
 
 
-def _reservation(problem: Problem, strategy: Strategy) -> str | None:
-    advice = (block.reservation(strategy.name) for block in problem.blocks)
-    return strategy.lack(problem) or next(filter(None, advice), None) or strategy.reservation(problem)
+def _last_resort(presolve: Presolve, known: dict[str, Entry], refusals: dict[str, Refusal]) -> list[Entry]:
+    """One strategy that `auto` would have passed over: the first of those that give answers, or else of the rest."""
+    waiting = [known[name] for name, refusal in refusals.items() if refusal.kind == "passed over"]
+    for entry in sorted(waiting, key=lambda entry: entry.role is Role.PROOF):
+        refusal = entry.decline(presolve)
+        if refusal is None or refusal.kind == "passed over":
+            del refusals[entry.name]
+            return [entry]
+        refusals[entry.name] = refusal
+    raise ModelError(f"no strategy accepts this problem: {causes(refusals)}")
 
 
-def _names_a_row(problem: Problem, reason: str) -> bool:
-    components = (problem.model.find_component(name) for name in re.findall(r"'([\w.]+)(?:\[.*?\])?'", reason))
-    return any(getattr(component, "ctype", None) is pyo.Constraint for component in components)
+def causes(refusals: dict[str, Refusal]) -> str:
+    """Why the strategies for this kind of problem cannot solve it. Causes that name a component stand alone."""
+    unfit = {name: refusal for name, refusal in refusals.items() if refusal.kind == "unfit"} or refusals
+    specific = {name: refusal for name, refusal in unfit.items() if refusal.component is not None} or unfit
+    names: dict[str, list[str]] = {}
+    for name, refusal in specific.items():
+        names.setdefault(refusal.cause, []).append(name)
+    return "; ".join(f"{cause} ({', '.join(sharing)})" for cause, sharing in names.items())
 
 
-def _no_strategy(refusals: dict[str, str]) -> ModelError:
-    """Each cause is given once. Those that name a component say the most, and then stand alone."""
-    causes = {why: [name for name in refusals if refusals[name] == why] for why in refusals.values()}
-    specific = {why: names for why, names in causes.items() if "'" in why} or causes
-    parts = (f"{why} ({', '.join(names)})" for why, names in specific.items())
-    return ModelError(f"no strategy accepts this problem: {'; '.join(parts)}")
+def _is_about_a_row(refusal: Refusal) -> bool:
+    source = refusal.component.source if isinstance(refusal.component, Row) else refusal.component
+    return refusal.kind == "unfit" and getattr(source, "ctype", None) is pyo.Constraint

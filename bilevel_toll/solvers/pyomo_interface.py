@@ -10,7 +10,7 @@ from pyomo.common.collections import Bunch, ComponentMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
-from bilevel_toll.core.expressions import holding
+from bilevel_toll.core.algebra.expressions import holding
 from bilevel_toll.core.result import Result
 from bilevel_toll.solvers.selection import solve
 

@@ -1,118 +1,171 @@
-"""Running a plan's strategies in turn, and sharing the time between them."""
+"""Running a plan's strategies in turns, and sharing the time between them.
+
+A strategy that brings both answers and a proof gets all the time. Otherwise a proof gets a short trial, which settles
+most small problems. The local strategies then take turns of growing length, for as long as they make progress, and the
+proofs go on from their best answer.
+"""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
+from bilevel_toll.core.reductions.digits import unresolved_row
 from bilevel_toll.errors import ModelError, OutOfTime, SolverError
-from bilevel_toll.solvers.challenge import challenge, rests_on_global_solve
-from bilevel_toll.solvers.responses import with_replies
-from bilevel_toll.solvers.strategy import Attempt, Strategy
+from bilevel_toll.solvers.catalogue import Entry, Role
+from bilevel_toll.solvers.challenge import challenge
+from bilevel_toll.solvers.opening import try_doing_nothing
+from bilevel_toll.solvers.strategy import Attempt
 
-_EXACT_SHARE = 0.8  # of the time left, when a local strategy waits behind an exact one
-_LOCAL_SHARE = 0.5  # of the time left, for all the local strategies that an exact one makes way for
-_LARGE_LOCAL_SHARE = 0.75  # the same, on a problem that is too large for a trial
-_FIRST_SHARE = 0.7  # of that, for each one that has another behind it
-_TRIAL_SHARE, _TRIAL_SECONDS = 0.1, 1.0  # for an exact strategy to settle a small problem before it makes way
-_LARGEST_TRIAL = 300  # variables
-_PROOF_SECONDS = 10.0  # without a time limit, for proving a block's answer, which may never end
+
+@dataclass(frozen=True)
+class Shares:
+    """How the time is divided. Each share is of the time that is left.
+
+    Attributes:
+        trial: For a proof's trial. More settles more problems at once, and is lost on the others.
+        longest_trial: The same, in seconds.
+        largest_trial: The most variables for which a trial is worth its setting up.
+        local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
+        large_local: The same on a problem that is too large for a trial, where a proof is unlikely.
+        rival_proof: For a proof that has another behind it.
+        open_ended: Seconds for a step that may never end and is not needed for an answer, without a time limit.
+    """
+
+    trial: float = 0.1
+    longest_trial: float = 1.0
+    largest_trial: int = 300
+    local: float = 0.5
+    large_local: float = 0.75
+    rival_proof: float = 0.7
+    open_ended: float = 10.0
+
+
+SHARES = Shares()
+
+
+class Turn(NamedTuple):
+    has_ended: bool  # by itself, so that another turn would bring nothing
+    has_gained: bool
 
 
 class Schedule:
     """`credited` names the last strategy that made progress."""
 
-    def __init__(self, queue: list[Strategy], attempt: Attempt) -> None:
-        self.queue, self.attempt, self.run, self.credited = list(queue), attempt, attempt.run, queue[0].name
-        self._failure: Exception | None = None
+    def __init__(self, entries: list[Entry], attempt: Attempt) -> None:
+        self.attempt, self.run, self.credited = attempt, attempt.run, entries[0].name
+        self._first = entries[0]
+        self._waiting = {role: [entry for entry in entries if entry.role is role] for role in Role}
+        self._turns: dict[str, int] = {}
+        self._failures: dict[str, Exception] = {}
+        self._is_over = False
 
     def carry_out(self) -> None:
         """Run strategies until one settles the problem. If all fail with nothing to show, raise the last error."""
-        attempt, tried = self.attempt, set()
-        while self.queue and self._is_open():
-            strategy = self.queue.pop(0)
-            exact, local = ([later for later in self.queue if later.exact is kind] for kind in (True, False))
-            hinders = strategy.exact and bool(local) and not strategy.self_starting
-            if strategy.resumes and exact and strategy not in tried:
-                tried.add(strategy)
-                if not self._turn(strategy, _TRIAL_SHARE, _TRIAL_SECONDS, final=False):
-                    self.queue = [*exact, *local, strategy]
-            elif hinders and attempt.incumbent is None:
-                self.queue = exact
-                if not self._make_way(strategy, local):
-                    self.queue.insert(0, strategy)
-            elif not self._turn(strategy, self._share(hinders)):
-                self.queue = [] if strategy.self_starting else [s for s in self.queue if s.resumes or not s.exact]
-                attempt.cut_short = self.run.stop_reason or "time_limit"
-            if strategy.conclusive and attempt.incumbent is not None:
+        problem, (complete, proofs, local) = self.attempt.presolve.reduced, self._waiting.values()
+        while complete and self._is_open():
+            self._is_over |= not self._turn(complete[0]).has_ended
+        is_small = bool(problem.blocks) or len(problem.variables) <= SHARES.largest_trial
+        while proofs and local and is_small and not problem.blocks and self._is_open():
+            seconds = min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
+            if not self._turn(proofs[0], seconds, is_trial=True).has_ended:
                 break
-        if self._failure is not None and attempt.incumbent is None and not attempt.closed:
-            raise self._failure
+        if has_searched := bool(proofs):
+            seconds = (SHARES.local if is_small else SHARES.large_local) * self.run.remaining
+            self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
+        for entry in list(proofs):
+            if self._is_open():
+                self._turn(entry, self.run.remaining * (1.0 if entry is proofs[-1] else SHARES.rival_proof))
+        if not has_searched or math.isfinite(self.run.remaining):
+            self._search(self.run.remaining)
+        self._conclude()
 
-    def try_doing_nothing(self) -> bool:
-        """Offer the decision nearest to zero, with its replies, and say whether that is an answer."""
-        problem, run = self.attempt.problem, self.run.overtime()
-        values = with_replies(problem, [problem.nearest_in_box(v, 0.0) for v in problem.leader_variables], run)
-        rejected = self.attempt.rejected
-        passed = values is not None and self.attempt.submit(values).certificate.passed
-        self.attempt.rejected = rejected
-        return passed
+    def _search(self, seconds: float) -> None:
+        """Give the local strategies equal turns. Those that gained in their last one then share what is left."""
+        window, favoured = self.run.part(seconds=seconds), list(self._waiting[Role.LOCAL])
+        is_first_round = True
+        while favoured and self._is_open() and not window.stopped:
+            reserve = 0.5 if is_first_round and len(favoured) > 1 else 0.0  # of a turn, for the next round
+            gained = []
+            for position, entry in enumerate(favoured):
+                if self._is_open() and not window.stopped:
+                    turn = self._turn(entry, window.remaining / (len(favoured) - position + reserve))
+                    gained += [entry] if turn.has_gained and not turn.has_ended else []
+                    reserve *= bool(gained) or position + 2 < len(favoured)
+            is_last_chance = not self._waiting[Role.PROOF] and math.isfinite(window.remaining)
+            favoured, is_first_round = gained or (self._waiting[Role.LOCAL][:1] if is_last_chance else []), False
 
     def _is_open(self) -> bool:
-        return not (self.attempt.closed or self.run.stopped)
+        return not (self.attempt.closed or self.run.stopped or self._is_over)
 
-    def _share(self, hinders: bool) -> float:
-        return _LOCAL_SHARE if any(later.resumes for later in self.queue) else _EXACT_SHARE if hinders else 1.0
-
-    def _make_way(self, exact: Strategy, local: list[Strategy]) -> bool:
-        """Branching can take long to meet a first answer, so the local strategies go first unless it ends at once."""
-        small = len(self.attempt.problem.variables) <= _LARGEST_TRIAL
-        finished = small and self._turn(exact, _TRIAL_SHARE, _TRIAL_SECONDS, final=False)
-        for strategy in (strategy for strategy in local[1:] if strategy.self_starting and self._is_open()):
-            self._turn(strategy, _LOCAL_SHARE, starts=1, final=False)
-        share = _LOCAL_SHARE if small else _LARGE_LOCAL_SHARE
-        kept = 0.0 if finished and not self.queue else (1 - share) * self.run.remaining
-        for strategy in local:
-            if self._is_open():
-                spare = self.run.remaining - kept if math.isfinite(self.run.remaining) else math.inf
-                self._turn(strategy, seconds=max(spare, 0.0) * (1.0 if strategy is local[-1] else _FIRST_SHARE))
-        return finished
-
-    def _turn(
-        self, strategy: Strategy, share: float = 1.0, seconds: float = math.inf, *, final: bool = True, **options: Any
-    ) -> bool:
-        """Give a strategy some time, and say whether it ended of itself. Unless `final`, it may get another turn."""
-        attempt, self._failure, earlier = self.attempt, None, self.attempt.cut_short
-        attempt.cut_short = None
+    def _turn(self, entry: Entry, seconds: float = math.inf, *, is_trial: bool = False) -> Turn:
+        """Let a strategy work for a while. One that ends by itself waits no longer."""
+        attempt, earlier_cause = self.attempt, self.attempt.cut_short
         before, rejected, said = (attempt.objective, attempt.bound), attempt.rejected, len(attempt.notes)
-        optional = attempt.problem.blocks and attempt.incumbent is not None and self.run.options.time_limit is None
-        part = attempt.run = self.run.part(
-            share, seconds=min(seconds, _PROOF_SECONDS) if optional else seconds, quiet=False, **options
-        )
+        is_optional = entry is not self._first and attempt.problem.blocks and attempt.incumbent is not None
+        if is_optional and self.run.options.time_limit is None:
+            seconds = min(seconds, SHARES.open_ended)
+        attempt.cut_short = None
+        is_stopped = self._work(entry, seconds)
+        self._test_claims(entry)
+        if attempt.bound != before[1]:
+            attempt.bound_source = attempt.bound_source or f"the strategy {entry.name}"
+        if (attempt.objective, attempt.bound) != before or attempt.closed:
+            self.credited = entry.name
+        if is_trial and is_stopped and not attempt.closed:
+            del attempt.notes[said:]  # its next turn will say them again if they still hold
+        elif attempt.rejected and attempt.rejected is not rejected and entry.strategy.exact and self._is_open():
+            attempt.notes.append(f"A point from {entry.name} failed the check: {attempt.rejected.certificate}.")
+        has_ended = attempt.closed or not (is_stopped or attempt.cut_short == "time_limit")
+        attempt.cut_short = attempt.cut_short or earlier_cause
+        if has_ended:
+            self._waiting[entry.role].remove(entry)
+        self._is_over |= entry.is_final and attempt.incumbent is not None
+        return Turn(has_ended, attempt.objective != before[0])
+
+    def _work(self, entry: Entry, seconds: float) -> bool:
+        """Run the strategy, with another seed on each turn, and say whether its time ran out."""
+        attempt, turns = self.attempt, self._turns.get(entry.name, 0)
+        self._turns[entry.name] = turns + 1
+        options = {"seed": (self.run.options.seed + turns) % 2**31} if turns and entry.role is Role.LOCAL else {}
+        part = attempt.run = self.run.part(seconds=seconds, quiet=False, **options)
+        attempt.problem = entry.problem(attempt.presolve)
         try:
-            strategy.solve(attempt.problem, attempt)
+            entry.strategy.solve(attempt.problem, attempt)
         except KeyboardInterrupt:
             self.run.halt("interrupted")
         except OutOfTime:
             pass
         except (ModelError, SolverError) as error:  # an obstacle that only its solver could show
-            self._failure = error
-            if isinstance(error, SolverError):
-                attempt.notes.append(f"{strategy.name} gave up: {error}.")
+            self._failures[entry.name] = error
         finally:
-            attempt.run = self.run
+            attempt.run, attempt.problem = self.run, attempt.presolve.reduced
+        return part.stopped
+
+    def _test_claims(self, entry: Entry) -> None:
+        """Withdraw what a strategy has proved if a solver could not have known it, or an answer beats it."""
+        attempt = self.attempt
+        if not (attempt.closed or attempt.bound is not None or attempt.is_refuted):
+            return
+        if (row := unresolved_row(attempt.problem)) is not None:
+            return attempt.withdraw_bound(
+                f"The integers in '{row.name}' have coefficients with more digits than a solver resolves, so nothing "
+                "is claimed about optimality or infeasibility. Round them to whole numbers."
+            )
         if attempt.infeasible:
-            self.try_doing_nothing()
-        if attempt.closed and not attempt.unbounded and rests_on_global_solve(attempt.problem):
+            try_doing_nothing(attempt)
+        if attempt.closed and not attempt.unbounded:
             challenge(attempt)
         if attempt.is_refuted:
-            attempt.withdraw_bound(f"A verified answer has beaten what {strategy.name} proved, so that is withdrawn.")
-        if attempt.bound != before[1]:
-            attempt.bound_source = attempt.bound_source or f"the strategy {strategy.name}"
-        if (attempt.objective, attempt.bound) != before or attempt.closed:
-            self.credited = strategy.name
-        if part.stopped and not (final or attempt.closed):
-            del attempt.notes[said:]
-        elif attempt.rejected and attempt.rejected is not rejected and strategy.exact and self._is_open():
-            attempt.notes.append(f"A point from {strategy.name} failed the check: {attempt.rejected.certificate}.")
-        out_of_time = part.stopped or (strategy.self_starting and attempt.cut_short == "time_limit")
-        attempt.cut_short = attempt.cut_short or earlier
-        return attempt.closed or not out_of_time
+            attempt.withdraw_bound(f"A verified answer has beaten what {entry.name} proved, so that is withdrawn.")
+        return None
+
+    def _conclude(self) -> None:
+        attempt = self.attempt
+        if self._failures and attempt.incumbent is None and not attempt.closed:
+            raise list(self._failures.values())[-1]
+        for name, error in self._failures.items():
+            if isinstance(error, SolverError) or not attempt.closed:
+                attempt.notes.append(f"{name} gave up: {error}.")
+        if any(entry.name in self._turns for waiting in self._waiting.values() for entry in waiting):
+            attempt.cut_short = self.run.stop_reason or "time_limit"
+        attempt.notes[:] = dict.fromkeys(attempt.notes)

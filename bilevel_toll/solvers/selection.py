@@ -6,18 +6,18 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.algebra.expressions import evaluate, holding, is_number, load, sense_of
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import evaluate, holding, is_number, load, sense_of
-from bilevel_toll.core.presolve import Presolve
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.reductions.presolve import Presolve
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.result import Result
-from bilevel_toll.core.working_copy import WorkingCopy
 from bilevel_toll.errors import ModelError, OutOfTime
 from bilevel_toll.solvers.diagnosis import cause_of_infeasibility, flat_violation
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.explanation import Explanation
-from bilevel_toll.solvers.planning import plan
-from bilevel_toll.solvers.registry import strategies
+from bilevel_toll.solvers.opening import try_doing_nothing, try_present_values
+from bilevel_toll.solvers.planning import Plan, causes, known_entries, plan
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.schedule import Schedule
 from bilevel_toll.solvers.single_level import require_named_solvers
@@ -50,12 +50,6 @@ def split_strategy(options: dict[str, Any]) -> tuple[Strategy | None, dict[str, 
     return (custom, options | {"strategy": custom.name}) if isinstance(custom, Strategy) else (None, options)
 
 
-def _known(problem: Problem, strategy: str | Strategy | None) -> tuple[str, dict[str, Strategy]]:
-    if isinstance(strategy, Strategy):
-        return strategy.name, strategies(problem) | {strategy.name: strategy}
-    return strategy or "auto", strategies(problem)
-
-
 def solve_within(model: Any, run: Run, custom: Strategy | None = None) -> Result:
     """`solve`, inside a run that has already begun."""
     require_named_solvers(run.options)
@@ -83,22 +77,37 @@ def _search(
     presolve: Presolve, run: Run, custom: Strategy | None, earlier: Attempt | None = None
 ) -> tuple[Attempt, str]:
     """Run the strategies, and name the last that made progress. Of an `earlier` attempt, only the answer is kept."""
-    problem = presolve.conditioned
-    requested, known = _known(problem, custom or run.options.strategy)
-    chosen, attempt = plan(problem, requested, known, thorough=False), Attempt(problem, run, presolve)
+    requested, attempt = run.options.strategy, Attempt(presolve.conditioned, run, presolve)
+    planned = plan(presolve, requested, known_entries(presolve, custom))
     if earlier is not None and earlier.incumbent is not None:
         attempt.submit(earlier.incumbent.values)
-    attempt.notes += [f"The faster strategy {name} was ruled out: {why}." for name, why in chosen.ruled_out.items()]
-    related = [strategy for strategy in known.values() if not strategy.lack(problem)]
-    for strategy in related:
-        strategy.open(problem, attempt)
-    schedule = Schedule([known[name] for name in (chosen.strategy, *chosen.fallbacks)], attempt)
+    attempt.problem = presolve.reduced
+    if requested == "auto":
+        attempt.notes += _notes_on(planned, presolve)
+        if presolve.reduced.leader_variables:
+            try_present_values(attempt)
+            try_doing_nothing(attempt)
+    related = [entry for entry in planned.known.values() if not entry.lacks_ability(presolve)]
+    for entry in related:
+        attempt.problem = entry.problem(presolve)
+        entry.strategy.open(attempt.problem, attempt)
+    attempt.problem = presolve.reduced
+    schedule = Schedule(planned.chosen, attempt)
     schedule.carry_out()
     if attempt.incumbent is None and not attempt.closed and (requested == "auto" or attempt.rejected is None):
-        schedule.try_doing_nothing()
-    for strategy in related:
-        strategy.close(problem, attempt)
+        try_doing_nothing(attempt)
+    for entry in related:
+        attempt.problem = entry.problem(presolve)
+        entry.strategy.close(attempt.problem, attempt)
     return attempt, schedule.credited
+
+
+def _notes_on(planned: Plan, presolve: Presolve) -> list[str]:
+    notes = [f"The faster strategy {name} was ruled out: {why}." for name, why in planned.ruled_out().items()]
+    if not presolve.stated.blocks and not any(entry.strategy.exact for entry in planned.chosen):
+        exact = {name: refusal for name, refusal in planned.refusals.items() if planned.known[name].strategy.exact}
+        notes.append(f"No proof was attempted: {causes(exact)}.")
+    return notes
 
 
 def _unread(model: Any, run: Run) -> Result:
@@ -110,18 +119,26 @@ def _unread(model: Any, run: Run) -> Result:
 
 def explain(model: Any, strategy: str | Strategy = "auto") -> Explanation:
     """The problem's class, the strategy that `solve` would choose, and why not each other one."""
-    problem = analyse(model)
-    return plan(problem, *_known(problem, strategy), thorough=True)
+    presolve, (custom, name) = Presolve(analyse(model)), _named(strategy)
+    planned = plan(presolve, name, known_entries(presolve, custom), thorough=True)
+    return planned.explanation(presolve, is_auto=name == "auto")
+
+
+def _named(strategy: str | Strategy) -> tuple[Strategy | None, str]:
+    return (strategy, strategy.name) if isinstance(strategy, Strategy) else (None, strategy)
 
 
 def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
     """A strategy's single-level Pyomo model. `"kkt"` gives the `pyomo.mpec` model that most of them start from."""
     problem = analyse(model)
     if strategy != "kkt":
-        strategy, known = _known(problem, strategy)
-        if strategy == "auto":
-            known = {name: s for name, s in known.items() if type(s).reformulate is not Strategy.reformulate}
-        return known[plan(problem, strategy, known, thorough=strategy == "auto").strategy].reformulate(problem)
+        presolve, (custom, name) = Presolve(problem, is_literal=True), _named(strategy)
+        known = known_entries(presolve, custom)
+        if name == "auto":
+            known = {
+                n: entry for n, entry in known.items() if type(entry.strategy).reformulate is not Strategy.reformulate
+            }
+        return plan(presolve, name, known, thorough=name == "auto").chosen[0].strategy.reformulate(problem)
     if refusal := kkt_refusal(problem):
         raise ModelError(f"the KKT conditions do not describe this problem: {refusal}")
     copy = WorkingCopy(problem)

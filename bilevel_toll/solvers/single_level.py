@@ -17,9 +17,9 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import interval, is_linear, minimised, scale_of, sense_of, sole_objective
-from bilevel_toll.core.programs import Program
-from bilevel_toll.core.replies import ExactSolver
+from bilevel_toll.core.algebra.expressions import interval, is_linear, minimised, scale_of, sense_of, sole_objective
+from bilevel_toll.core.checking.programs import Program
+from bilevel_toll.core.checking.replies import ExactSolver
 from bilevel_toll.solvers.backends.highs import LinearModel
 from bilevel_toll.solvers.backends.highs_matrix import LinearProgram
 from bilevel_toll.solvers.backends.highs_programs import SHARP_HIGHS, solve_linear, solve_quadratic
@@ -33,6 +33,7 @@ from bilevel_toll.solvers.run import Run
 __all__ = [
     "HORIZONS",
     "SHARP_HIGHS",
+    "SHARP_IPOPT",
     "LinearModel",
     "LinearProgram",
     "MatrixSolution",
@@ -43,11 +44,12 @@ __all__ = [
     "is_linear_model",
     "optimize",
     "require_named_solvers",
+    "solve_program",
 ]
 
 _SHARP_SCIP = {"numerics/feastol": 1e-8}  # at 1e-9, its own threshold for zero, SCIP has cut off optima
 HORIZONS = (1e5, 1e9)  # times a typical term of the objective; SCIP is not reliable further out
-_SHARP_IPOPT = {"tol": 1e-10, "bound_relax_factor": 0.0, "max_iter": 500}
+SHARP_IPOPT = {"tol": 1e-10, "bound_relax_factor": 0.0, "max_iter": 500}
 _MAGNIFIED = {"obj_scaling_factor": 1e5, "max_iter": 100}  # which finds the bottom of a cost as flat as y⁴
 
 
@@ -129,13 +131,18 @@ class _Exact:
         return optimize(model, self._run, gap=0.0, sharp=True)
 
     def descend(self, model: Any) -> Solution:
-        for tuning in (_SHARP_IPOPT | _MAGNIFIED, _SHARP_IPOPT):
+        for tuning in (SHARP_IPOPT | _MAGNIFIED, SHARP_IPOPT):
             smooth = SmoothModel(model, tuning)
             if (local := smooth.solve(self._run)).found and smooth.converged:
                 return replace(local, status="optimal")
         return Solution("unknown")
 
     def program(self, program: Program, memory: dict[str, Any] | None = None) -> MatrixSolution:
-        if program.hessian is None:
-            return solve_linear(program, self._run, {} if memory is None else memory)
-        return solve_quadratic(program, self._run)
+        return solve_program(program, self._run, memory)
+
+
+def solve_program(program: Program, run: Run, memory: dict[str, Any] | None = None) -> MatrixSolution:
+    """Solve a follower's convex program sharply. `memory` lets the next solve start warm."""
+    if program.hessian is None:
+        return solve_linear(program, run, {} if memory is None else memory)
+    return solve_quadratic(program, run)

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.certificate import Checked, certify
-from bilevel_toll.core.expressions import sense_of
-from bilevel_toll.core.presolve import Presolve
+from bilevel_toll.core.algebra.expressions import sense_of
+from bilevel_toll.core.checking.certificate import Checked, certify
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.reductions.presolve import Presolve
+from bilevel_toll.core.refusal import Refusal, passed_over
+from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import ModelError
 from bilevel_toll.solvers.driver import NOISE, Search
 from bilevel_toll.solvers.run import Run
@@ -37,10 +39,12 @@ class Attempt(Search[Checked]):
     """The search for one model's answer. A point becomes the incumbent only by passing the certificate."""
 
     def __init__(self, problem: Problem, run: Run, presolve: Presolve | None = None) -> None:
+        """`problem` is the form of the model that the strategy at work reads. It is one of those in `presolve`."""
         self.presolve = presolve or Presolve(problem)
         super().__init__(run, sense_of(problem.objective), unit=self.presolve.conditioned.unit)
         self.problem = problem
         self.rejected: Checked | None = None
+        self.has_tried_doing_nothing = False
         self.summary: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
         self._largest_term = 0.0  # of the objective, at the incumbent
@@ -52,43 +56,56 @@ class Attempt(Search[Checked]):
 
     def submit(self, values: ComponentMap) -> Checked:
         """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far."""
-        conditioned = self.presolve.conditioned
-        checked = check(conditioned, self.presolve.completed(values, self.problem), self.run)
-        checked = replace(checked, values=self.presolve.completed(checked.values, conditioned))
+        checked = self._check(values, self.problem)
+        is_followers_fault = checked.certificate.residuals["leader_feasibility"] <= TOLERANCE
+        if not (checked.certificate.passed or is_followers_fault or self.problem is self.presolve.conditioned):
+            checked = self._check(checked.values, self.problem)  # a defined variable follows a reply that was moved
         if not checked.certificate.passed:
             self.rejected = checked
         elif self.offer(checked.objective, checked):
             self._largest_term = checked.largest_term
         return checked
 
+    def try_out(self, values: ComponentMap | None) -> bool:
+        """Submit a point whose failure would be nobody's fault, and say whether it passed."""
+        rejected = self.rejected
+        passed = values is not None and self.submit(values).certificate.passed
+        self.rejected = rejected
+        return passed
+
+    def _check(self, values: ComponentMap, problem: Problem) -> Checked:
+        conditioned = self.presolve.conditioned
+        checked = check(conditioned, self.presolve.completed(values, problem), self.run)
+        return replace(checked, values=self.presolve.completed(checked.values, conditioned))
+
 
 class Strategy:
     """One way to solve a class of problems. It works on a copy, and never writes to the user's model."""
 
-    name: ClassVar[str]
-    summary: ClassVar[str]  # one line for `explain`
+    name: str
+    summary: str  # one line for `explain`
     exact: ClassVar[bool] = True  # whether it can prove optimality
-    self_starting: ClassVar[bool] = False  # whether it finds a first answer at once, by itself
-    resumes: ClassVar[bool] = False  # whether it has a short trial, lets the other exact ones try, and starts again
-    conclusive: ClassVar[bool] = False  # whether no other strategy is worth running once it has an answer
     needs: ClassVar[type | None] = None  # the ability that it asks of a block
 
-    def lack(self, problem: Problem) -> str | None:
-        """Why the strategy has nothing to do with this kind of problem, or None. It is asked before all else."""
-        if self.needs is None or any(isinstance(block, self.needs) for block in problem.blocks):
-            return None
-        return f"it needs a follower block that is {self.needs.__name__}"
+    def decline(self, problem: Problem) -> Refusal | None:
+        """Why it should not run, or None. It is asked only if some block has what it `needs`, and calls no solver.
+
+        By default this is made from `refusal` and `reservation`.
+        """
+        if cause := self.refusal(problem):
+            return Refusal(cause)
+        return passed_over(cause) if (cause := self.reservation(problem)) else None
 
     def refusal(self, problem: Problem) -> str | None:
         """Why it cannot solve the problem, naming the component, or None if it can."""
         raise NotImplementedError
 
-    def quick_refusal(self, problem: Problem) -> str | None:
-        """The part of `refusal` that needs no solver. For the rest, `solve` raises `ModelError` within its time."""
-        return self.refusal(problem)
-
     def reservation(self, problem: Problem) -> str | None:
         """Why `auto` should pass over it on a problem that it accepts, or None."""
+        return None
+
+    def prepare(self, problem: Problem, run: Run) -> object:
+        """Do the first steps of `solve`, as far as they may still raise `Declined`. Only `explain` asks for this."""
         return None
 
     def open(self, problem: Problem, attempt: Attempt) -> None:

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 import bilevel_toll as bt
-from bilevel_toll.core.expressions import bounds
+from bilevel_toll.core.algebra.expressions import bounds
 from bilevel_toll.followers.traffic.expansion.limits import prove_limits
 from bilevel_toll.io.study import read_study
 from bilevel_toll.network.equilibrium import Assignment

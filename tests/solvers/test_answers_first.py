@@ -6,7 +6,7 @@ import pytest
 
 import bilevel_toll as bt
 from bilevel_toll.errors import SolverError
-from bilevel_toll.solvers.registry import strategies
+from bilevel_toll.solvers.catalogue import strategies
 from tests.support.bank import LINEAR
 
 

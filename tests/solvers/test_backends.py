@@ -8,7 +8,7 @@ import pytest
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.working_copy import WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.solvers.backends import named, scip
 from bilevel_toll.solvers.run import Run

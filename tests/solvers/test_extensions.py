@@ -9,7 +9,7 @@ import pytest
 from scipy.special import lambertw
 
 import bilevel_toll as bt
-from bilevel_toll.solvers.registry import registered
+from bilevel_toll.solvers.catalogue import registered
 from tests.support.bank import LINEAR, MOORE_BARD
 
 FOLDER = Path(__file__).parents[2] / "solvers"

@@ -8,9 +8,9 @@ from scipy.optimize import LinearConstraint, minimize
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.solvers.strategies.descent.quasi_newton import descend
+from bilevel_toll.solvers.numerics.quasi_newton import descend
+from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
-from bilevel_toll.solvers.strategies.descent.region import Region
 from tests.support.tolling import fixed, leader, linear_roads, pigou, town
 
 

@@ -6,7 +6,7 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 import bilevel_toll as bt
-from bilevel_toll.solvers.registry import strategies
+from bilevel_toll.solvers.catalogue import strategies
 from tests.support.bank import CASES, LINEAR, NONLINEAR, Case
 from tests.support.enumeration import draw
 

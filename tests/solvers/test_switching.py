@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from bilevel_toll.solvers.strategies.switching.reading import read, switches
 from pyomo.mpec import Complementarity, complements
 from scipy.optimize import minimize
 
@@ -14,7 +15,6 @@ from bilevel_toll.models import toll_location
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.switching.designs import Designer
 from bilevel_toll.solvers.strategies.switching.quadratic import gauss_newton
-from bilevel_toll.solvers.strategies.switching.reading import read, switches
 from tests.support.tolling import rescaled, town
 
 LINKS, MOST, COST = (1, 2, 5, 6), 8.0, 0.4

@@ -9,7 +9,7 @@ import pytest
 
 import bilevel_toll as bt
 from bilevel_toll.models import template_named
-from bilevel_toll.solvers.registry import strategies
+from bilevel_toll.solvers.catalogue import catalogue
 
 RELEASES = [json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("release-*.json"))]
 
@@ -56,4 +56,4 @@ def test_components_and_strategy_names_of_built_models(name, released):
 
 
 def test_general_strategy_names():
-    assert {name for release in RELEASES for name in release["strategies"]} <= set(strategies())
+    assert {name for release in RELEASES for name in release["strategies"]} <= set(catalogue())

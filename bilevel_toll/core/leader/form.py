@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, interval, minimised, ordinary_size
+from bilevel_toll.core.algebra.expressions import bounds, interval, minimised, ordinary_size
+from bilevel_toll.core.algebra.linear import Columns, Linear, LinearRows, implied_bounds
+from bilevel_toll.core.algebra.rows import Complement, Row
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.core.leader.switches import Switch, SwitchReader
-from bilevel_toll.core.linear import Columns, Linear, LinearRows, implied_bounds
-from bilevel_toll.core.rows import Complement, Row
-from bilevel_toll.core.scaling import Floats
-from bilevel_toll.core.terms import weighted_terms
+from bilevel_toll.core.scaling.factors import Floats
 
 if TYPE_CHECKING:
     from bilevel_toll.core.problem import Problem
@@ -61,9 +61,10 @@ class LeaderForm:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        limits = [row for block in problem.blocks for row in block.input_limits()]
-        rows = [_restated(problem, row) for row in (*problem.rows, *limits) if row.sides()]
-        pairs = [Complement(_restated(problem, p.row), problem.restated(p.force)) for p in problem.complements]
+        restated = problem.restated
+        limits = [row.with_body(restated(row.body)) for block in problem.blocks for row in block.input_limits()]
+        rows = [row for row in (*problem.open_rows, *limits) if row.sides()]
+        pairs = [Complement(p.row.with_body(restated(p.row.body)), restated(p.force)) for p in problem.complements]
         variables = problem.leader_variables
         lower, upper = _implied_box(variables, rows)
         box = ComponentMap(zip(variables, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))
@@ -141,11 +142,6 @@ class LeaderForm:
             ordered_sets=[],
             switches=switches,
         )
-
-
-def _restated(problem: Problem, row: Row) -> Row:
-    body = problem.restated(row.body)
-    return row if body is row.body else replace(row, body=body)
 
 
 def _linear_part(rows: list[Row], columns: Columns) -> LinearPart:

@@ -2,17 +2,14 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import is_number, substitute, variables_in
-from bilevel_toll.core.expressions import new_variable
-from bilevel_toll.core.rows import Complement
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.algebra.expressions import is_number, new_variable, substitute, variables_in
+from bilevel_toll.core.algebra.rows import Complement, Row
 
 if TYPE_CHECKING:
     from bilevel_toll.core.leader.form import LeaderForm

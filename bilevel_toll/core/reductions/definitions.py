@@ -6,10 +6,10 @@ from typing import Any
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import bounds, substitute, variables_in
+from bilevel_toll.core.algebra.expressions import bounds, substitute, variables_in
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction, replace_outside_blocks
-from bilevel_toll.core.rows import Row
 
 _FEW_EQUALITIES = 2
 _MOST_NAMES = 200  # beyond these, the equalities are a system, which solvers take better as it is

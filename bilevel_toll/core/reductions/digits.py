@@ -16,15 +16,13 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import set_size
-from bilevel_toll.core.linear import Columns
-from bilevel_toll.core.scaling import Floats
-from bilevel_toll.core.expressions import is_number
-from bilevel_toll.core.expressions import interval, new_variable
-from bilevel_toll.core.lattice import lattice_step
+from bilevel_toll.core.algebra.expressions import interval, is_number, new_variable, set_size
+from bilevel_toll.core.algebra.lattice import lattice_step
+from bilevel_toll.core.algebra.linear import Columns
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.scaling.factors import Floats
 
 _RESOLUTION = 1e5  # the largest whole coefficient beside which a solver still tells a miss of 1
 _BASE = 256
@@ -85,7 +83,7 @@ def _has_opposite(row: Row, group: list[Row]) -> bool:
 
 
 def unresolved_row(problem: Problem) -> Row | None:
-    """A row of integers alone that pins a sum more finely than a solver can tell, and has no digits to be split into."""
+    """A row of integers that pins a sum more finely than a solver can tell, and has no digits to be split into."""
     for rows in (problem.rows, *(follower.rows for follower in problem.followers)) if problem.has_integers else ():
         for row in pinning_rows(rows):
             form = generate_standard_repn(row.body, quadratic=False)
@@ -110,7 +108,13 @@ def _in_whole_numbers(row: Row, problem: Problem) -> list[_Side]:
     sides = []
     for sign, limit in row.sides():
         limit = sign * (limit - form.constant) / step
-        sides.append(_Side([(sign * round(a / step), x) for a, x in whole], sign * rest, _floor(limit) if is_number(rest) else limit))
+        sides.append(
+            _Side(
+                [(sign * round(a / step), x) for a, x in whole],
+                sign * rest,
+                _floor(limit) if is_number(rest) else limit,
+            )
+        )
     is_equality = len(sides) == 2 and sides[0].limit == -sides[1].limit
     return [sides[1]._replace(is_equality=True)] if is_equality else sides
 

@@ -10,10 +10,10 @@ from typing import Any
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import bounds, interval, minimised, variables_in
+from bilevel_toll.core.algebra.expressions import bounds, interval, minimised, variables_in
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction, replace_outside_blocks
-from bilevel_toll.core.rows import Row
 
 
 def close_epigraphs(problem: Problem) -> Reduction | None:
@@ -28,7 +28,9 @@ def close_epigraphs(problem: Problem) -> Reduction | None:
         if (limit := _pressed_limit(problem, row, variable, price)) is not None:
             reduction.removed[variable], reduction.rows[row] = limit, []
             lower, upper = bounds(variable)
-            far_side = Row(variable, -math.inf, variable, upper) if price > 0 else Row(variable, lower, variable, math.inf)
+            far_side = (
+                Row(variable, -math.inf, variable, upper) if price > 0 else Row(variable, lower, variable, math.inf)
+            )
             reduction.leader_rows.extend([far_side] if far_side.sides() else [])
     return reduction if reduction.removed else None
 

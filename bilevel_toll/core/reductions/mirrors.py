@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import bounds, is_number, new_variable, ordinary_size, set_size, variables_in
+from bilevel_toll.core.algebra.expressions import bounds, is_number, new_variable, ordinary_size, set_size, variables_in
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction
 
@@ -27,7 +27,7 @@ def mirror_variables(problem: Problem) -> Reduction | None:
             lowest, highest = (upper - end for end in reversed(bounds(variable)))
             image = new_variable(variable.name, lowest, highest, integer=variable.is_integer())
             set_size(image, ordinary_size(variable))
-            image.set_value(None if variable.value is None else upper - variable.value, skip_validation=True)
+            image.set_value(upper - problem.nearest_in_box(variable, variable.value or 0.0), skip_validation=True)
             reduction.removed[variable], reduction.added[image] = upper - image, upper - variable
     return reduction if reduction.removed else None
 

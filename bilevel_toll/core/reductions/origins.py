@@ -6,9 +6,7 @@ Solvers' tolerances are relative to a number's size. On [1e7, 1e7 + 10] they wou
 import math
 from typing import Any
 
-from pyomo.common.collections import ComponentSet
-
-from bilevel_toll.core.expressions import bounds, new_variable, variables_in
+from bilevel_toll.core.algebra.expressions import bounds, new_variable
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction
 
@@ -23,10 +21,11 @@ def move_origins(problem: Problem) -> Reduction | None:
     owner_of = {id(variable): follower.block for follower in problem.followers for variable in follower.variables}
     reduction = Reduction(resizes=True)
     for variable, origin in origins:
-        if variable in problem.block_parameters or variable in problem.held_variables:
+        if variable in problem.held_variables:
             continue
         lower, upper = bounds(variable)
         moved = new_variable(variable.name, lower - origin, upper - origin, integer=variable.is_integer())
+        moved.set_value(None if variable.value is None else variable.value - origin, skip_validation=True)
         reduction.removed[variable], reduction.added[moved] = moved + origin, variable - origin
         if id(variable) in owner_of:
             reduction.owners[moved] = owner_of[id(variable)]

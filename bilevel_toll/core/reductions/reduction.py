@@ -7,14 +7,13 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.core import expr as ex
 
+from bilevel_toll.core.algebra.expressions import evaluate, folded, holding, is_number, variables_in
+from bilevel_toll.core.algebra.rows import Complement, Row
+from bilevel_toll.core.algebra.terms import split_constant
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.follower import enclosing
-from bilevel_toll.core.expressions import is_number
-from bilevel_toll.core.expressions import evaluate, folded, holding, substitute, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Level, Problem
-from bilevel_toll.core.rows import Complement, Row
-from bilevel_toll.core.sizing import set_sizes
-from bilevel_toll.core.terms import split_constant
+from bilevel_toll.core.scaling.sizes import set_sizes
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,9 @@ class Reduction:
         levels = {follower: self._rewrite_level(follower) for follower in problem.followers if self._changes(follower)}
         pairs = [Complement(self._rewrite_row(pair.row), self.rewrite(pair.force)) for pair in problem.complements]
         variables = [*(variable for variable in problem.variables if variable not in self.removed), *self.added]
+        hidden = self._hidden(problem)
         if self.resizes:
-            set_sizes([leader, *levels.values()], pairs, problem.blocks, variables)
+            set_sizes([leader, *levels.values()], pairs, problem.blocks, variables, hidden)
         followers = [
             FollowerProblem(*levels[f], check_time=check_time) if f in levels else f for f in problem.followers
         ]
@@ -72,7 +72,7 @@ class Reduction:
             complements=pairs,
             followers=followers,
             variables=variables,
-            hidden=self._hidden(problem),
+            hidden=hidden,
             is_rewritten=True,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
 
-from bilevel_toll.core.expressions import is_constant
+from bilevel_toll.core.algebra.expressions import is_constant
 from bilevel_toll.core.follower import Follower
 from bilevel_toll.followers.area_tariff.paths import Area, AreaPaths, Path
 from bilevel_toll.followers.area_tariff.tariff import Combine, toll_formula

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.algebra.expressions import evaluate, interval, is_constant, substitute, variables_in
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import evaluate, interval, is_constant, substitute, variables_in
-from bilevel_toll.core.kkt import add_block
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.reformulation.kkt import add_block
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.area_tariff.algebra import define_link_choice, define_path_choice
 from bilevel_toll.followers.area_tariff.bounding import TariffValue

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from bilevel_toll.core.algebra.expressions import evaluate, interval, is_constant
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import evaluate, interval, is_constant
-from bilevel_toll.core.rows import Row
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.hazmat.certificate import planned_harm
 from bilevel_toll.followers.hazmat.conditions import define_conditions

@@ -14,8 +14,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
 
-from bilevel_toll.core.kkt import add_block
-from bilevel_toll.core.rows import between
+from bilevel_toll.core.algebra.rows import between
+from bilevel_toll.core.reformulation.kkt import add_block
 from bilevel_toll.followers.hazmat.oracle import Oracle
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
 
-from bilevel_toll.core.expressions import set_size
+from bilevel_toll.core.algebra.expressions import set_size
 from bilevel_toll.followers.satisficing.game import Game
 from bilevel_toll.followers.satisficing.routes import usable_links
 from bilevel_toll.network.paths import shortest_trees

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from bilevel_toll.core.expressions import evaluate
+from bilevel_toll.core.algebra.expressions import evaluate
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.choice import ChoiceBlock
 from bilevel_toll.followers.satisficing import certificate

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
 
-from bilevel_toll.core.expressions import bounds, interval
+from bilevel_toll.core.algebra.expressions import bounds, interval
 from bilevel_toll.followers.time_slots.equilibrium import Pattern
 from bilevel_toll.followers.time_slots.listing import Listing
 from bilevel_toll.followers.traffic.terms import total_time

@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from bilevel_toll.core.linear import LinearRows
+from bilevel_toll.core.algebra.linear import LinearRows
 from bilevel_toll.followers.time_slots.equilibrium import Pattern, Tolls, places
 from bilevel_toll.followers.time_slots.listing import Listing
 from bilevel_toll.followers.time_slots.travel import Departure

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.algebra.expressions import evaluate, interval, is_number, variables_in
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.expressions import evaluate, interval, is_number, variables_in
-from bilevel_toll.core.rows import Row
 from bilevel_toll.errors import DataError, ModelError
 from bilevel_toll.followers.traffic import certificate, expansion, ranges, terms, views
 from bilevel_toll.followers.traffic.assigning import TrafficAssigner

@@ -8,17 +8,17 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import expr as ex
 
-from bilevel_toll.core.convexity import Convexity
-from bilevel_toll.core.expressions import bounds, evaluate, is_constant, variables_in
-from bilevel_toll.core.forms import Viewpoint
-from bilevel_toll.core.terms import weighted_terms
+from bilevel_toll.core.algebra.convexity import Convexity
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, is_constant, variables_in
+from bilevel_toll.core.algebra.forms import Viewpoint
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.traffic import terms
 from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import Network, weighted_sum
-from bilevel_toll.solvers.strategies.descent.functions import SmoothFunctions
+from bilevel_toll.solvers.numerics.functions import SmoothFunctions
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import evaluate, interval, is_number, variables_in
+from bilevel_toll.core.algebra.expressions import evaluate, interval, is_number, variables_in
 from bilevel_toll.errors import DataError, ModelError
 from bilevel_toll.followers.traffic.scenario import Settings, Traffic
 from bilevel_toll.network.demand import Demand, FixedDemand

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.core.expressions import is_number
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.algebra.expressions import is_number
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.network.graph import Floats
 
 

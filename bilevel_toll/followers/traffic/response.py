@@ -11,8 +11,8 @@ from bilevel_toll.followers.traffic.optimum import marginal_tolls, optimum_of
 from bilevel_toll.followers.traffic.outputs import Outputs
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import weighted_sum
+from bilevel_toll.solvers.numerics.quasi_newton import toll_steps
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.descent.quasi_newton import toll_steps
 
 _FARTHEST = 1e5  # times an input's span; beyond it, times are lost in the rounding of tolls
 _USEFUL_SHARE = 0.25  # of a capacity, or of a pair's trips

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bilevel_toll.core.expressions import is_number
+from bilevel_toll.core.algebra.expressions import is_number
 from bilevel_toll.followers.traffic.inputs import InputLayout
 from bilevel_toll.network.analyses import ALL
 from bilevel_toll.network.analyses.rule import routes_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from bilevel_toll.core.expressions import is_number
+from bilevel_toll.core.algebra.expressions import is_number
 from bilevel_toll.followers.traffic.scenario import Traffic
 from bilevel_toll.network.demand import Demand, LinearDemand, LogitDemand
 from bilevel_toll.network.graph import Floats

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from bilevel_toll.core.expressions import is_number
+from bilevel_toll.core.algebra.expressions import is_number
 from bilevel_toll.errors import ModelError, suggest
 from bilevel_toll.followers.traffic import terms
 from bilevel_toll.network.demand import FixedDemand

@@ -9,8 +9,8 @@ import pandas as pd
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core import problem as core
+from bilevel_toll.core.algebra.expressions import bounds
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import bounds
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import ModelError, listing
 from bilevel_toll.followers.containers.block import ContainerPaths

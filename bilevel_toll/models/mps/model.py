@@ -7,10 +7,10 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from bilevel_toll.core.algebra.expressions import bounds, sense_of
+from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import bounds, sense_of
 from bilevel_toll.core.follower import Follower
-from bilevel_toll.core.rows import between
 from bilevel_toll.errors import ModelError
 from bilevel_toll.models.mps.problem import Problem
 

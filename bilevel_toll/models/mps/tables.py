@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from bilevel_toll.core.expressions import nearest_allowed
+from bilevel_toll.core.algebra.expressions import nearest_allowed
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import ModelError
 from bilevel_toll.models.mps.model import variables_of

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.core.expressions import evaluate
+from bilevel_toll.core.algebra.expressions import evaluate
 from bilevel_toll.core.result import TOLERANCE, Result
 from bilevel_toll.followers.area_tariff.block import AreaTariff
 from bilevel_toll.followers.area_tariff.paths import AreaPaths

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.algebra.expressions import load
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import load
 from bilevel_toll.core.result import Result
 from bilevel_toll.followers.satisficing import bounds
 from bilevel_toll.followers.satisficing.game import travelling_pairs
 from bilevel_toll.models.rechecking import improved, rechecked
 from bilevel_toll.models.satisficing.problem import Problem
 from bilevel_toll.network.demand import FixedDemand
-from bilevel_toll.solvers.registry import strategies
+from bilevel_toll.solvers.catalogue import catalogue
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve_within
 
@@ -28,7 +28,7 @@ def sweep(problem: Problem, model: Any, last: Result, run: Run) -> tuple[Result,
     assert isinstance(problem.demand, FixedDemand)
     block, kappas, variables = model.satisficing, problem.params.sweep, analyse(model).variables
     pairs, own = travelling_pairs(problem.roads, problem.demand), block.game.kappa
-    strategy = run.options.strategy if run.options.strategy in strategies() else "auto"
+    strategy = run.options.strategy if run.options.strategy in catalogue() else "auto"
 
     def snapshot() -> tuple[Any, ComponentMap]:
         return block.held(), ComponentMap((variable, variable.value) for variable in variables)

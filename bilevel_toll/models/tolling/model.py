@@ -5,7 +5,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import evaluate, holding
+from bilevel_toll.core.algebra.expressions import evaluate, holding
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.traffic.block import TrafficEquilibrium
 from bilevel_toll.followers.traffic.outputs import Outputs

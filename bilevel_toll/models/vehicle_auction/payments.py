@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import holding
+from bilevel_toll.core.algebra.expressions import holding
 from bilevel_toll.core.result import Result
 from bilevel_toll.followers.vehicles.bids import Allocation
 from bilevel_toll.models.rechecking import improved

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bilevel_toll.core.expressions import evaluate, sense_of, sole_objective
+from bilevel_toll.core.algebra.expressions import evaluate, sense_of, sole_objective
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import ModelError, listing
 from bilevel_toll.followers.vehicles.bids import Allocation, Bookings

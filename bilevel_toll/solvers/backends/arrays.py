@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bilevel_toll.core.scaling import INFINITE, Floats, divisors, scale_program
+from bilevel_toll.core.scaling.factors import INFINITE, Floats, divisors, scale_program
 from bilevel_toll.errors import ModelError
 
 _GROWTH = 1.5  # the scaling is found afresh once the data have grown by this factor

@@ -11,7 +11,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from bilevel_toll.core.expressions import bounds, ordinary_size, sense_of, sole_objective
+from bilevel_toll.core.algebra.expressions import bounds, ordinary_size, sense_of, sole_objective
 from bilevel_toll.errors import ModelError
 from bilevel_toll.solvers.backends.highs_matrix import LinearProgram
 from bilevel_toll.solvers.backends.solution import Solution

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import highspy
 import numpy as np
 
-from bilevel_toll.core.scaling import Floats
+from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.errors import DataError, SolverError
 from bilevel_toll.solvers.backends.arrays import Arrays, Scaled
 from bilevel_toll.solvers.backends.solution import MatrixSolution, Outcome

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from bilevel_toll.core.programs import Program
+from bilevel_toll.core.checking.programs import Program
 from bilevel_toll.solvers.backends.highs_engine import configure_threads
 from bilevel_toll.solvers.backends.highs_matrix import LinearProgram
 from bilevel_toll.solvers.backends.solution import MatrixSolution

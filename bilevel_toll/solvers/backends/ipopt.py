@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, minimised, sense_of, sole_objective
+from bilevel_toll.core.algebra.expressions import bounds, minimised, sense_of, sole_objective
 from bilevel_toll.errors import DataError, SolverError
 from bilevel_toll.solvers.backends.named import solve_smooth
 from bilevel_toll.solvers.backends.scaled import REMOTE, Scaling

@@ -10,9 +10,9 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.opt import TerminationCondition as Ending
 from scipy import sparse
 
-from bilevel_toll.core.expressions import substitute
-from bilevel_toll.core.rows import between
-from bilevel_toll.core.scaling import Floats
+from bilevel_toll.core.algebra.expressions import substitute
+from bilevel_toll.core.algebra.rows import between
+from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.errors import DataError, SolverError, suggest
 from bilevel_toll.solvers.backends.arrays import Scaled
 from bilevel_toll.solvers.backends.solution import MatrixSolution

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from bilevel_toll.core.expressions import ordinary_size, term_sizes, variables_in
-from bilevel_toll.core.scaling import divisors
-from bilevel_toll.core.sizes import Evidence
+from bilevel_toll.core.algebra.expressions import ordinary_size, term_sizes, variables_in
+from bilevel_toll.core.scaling.evidence import Evidence
+from bilevel_toll.core.scaling.factors import divisors
 
 REMOTE = 1e12  # a scaled limit beyond this is left out, which can only relax the model
 

@@ -13,7 +13,7 @@ from typing import Any
 import pyscipopt
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import sense_of, sole_objective
+from bilevel_toll.core.algebra.expressions import sense_of, sole_objective
 from bilevel_toll.errors import DataError, OutOfTime, SolverError
 from bilevel_toll.solvers.backends.scip_translation import Translation
 from bilevel_toll.solvers.backends.solution import Outcome, Solution

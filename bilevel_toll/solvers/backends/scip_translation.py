@@ -10,7 +10,7 @@ from pyomo.core import expr as ex
 from pyomo.repn import generate_standard_repn
 from pyscipopt.scip import buildGenExprObj
 
-from bilevel_toll.core.expressions import (
+from bilevel_toll.core.algebra.expressions import (
     bounds,
     evaluate,
     holding,
@@ -20,7 +20,7 @@ from bilevel_toll.core.expressions import (
     sole_objective,
     term_sizes,
 )
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.errors import ModelError, OutOfTime
 from bilevel_toll.solvers.backends.scaled import REMOTE, Scaling
 from bilevel_toll.solvers.run import Run

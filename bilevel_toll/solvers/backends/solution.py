@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import load
+from bilevel_toll.core.algebra.expressions import load
 
 Outcome = Literal["optimal", "feasible", "infeasible", "unbounded", "unknown"]
 

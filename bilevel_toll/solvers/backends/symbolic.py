@@ -9,7 +9,7 @@ import casadi
 import pyomo.environ as pyo
 from pyomo.core import expr as ex
 
-from bilevel_toll.core.expressions import is_number
+from bilevel_toll.core.algebra.expressions import is_number
 from bilevel_toll.errors import ModelError
 
 LOCK = threading.RLock()  # held for all work in CasADi, whose expressions share nodes between threads

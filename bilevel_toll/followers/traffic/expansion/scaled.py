@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from pyomo.core import expr as ex
 from pyomo.mpec import ComplementarityList, complements
 
-from bilevel_toll.core.expressions import bounds, interval, is_linear, is_number, ordinary_size, set_size
-from bilevel_toll.core.rows import between
+from bilevel_toll.core.algebra.expressions import bounds, interval, is_linear, is_number, ordinary_size, set_size
+from bilevel_toll.core.algebra.rows import between
 
 RANGE = 20.0  # a gain is a small difference of large terms, which need more digits than a range of 1 gives
 _FARTHEST = 1e9  # units: a limit beyond this helps no solver

@@ -12,15 +12,15 @@ import pyomo.environ as pyo
 from numpy.typing import NDArray
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, evaluate, holding, minimised, variables_in
-from bilevel_toll.core.linear import Columns
-from bilevel_toll.core.rows import Row
-from bilevel_toll.core.working_copy import WorkingCopy
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, minimised, variables_in
+from bilevel_toll.core.algebra.linear import Columns
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.numerics.functions import SmoothFunctions
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.descent.functions import SmoothFunctions
 
 Flags = NDArray[np.bool_]
 

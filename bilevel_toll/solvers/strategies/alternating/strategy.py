@@ -10,10 +10,11 @@ import numpy as np
 from pyomo.common.collections import ComponentSet
 
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.working_copy import WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
+from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.responses import with_replies
+from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import optimize
 from bilevel_toll.solvers.strategies.alternating.active_sets import ActiveSets, Point
@@ -28,12 +29,12 @@ _GAIN = 1e-6
 class Alternating(Strategy):
     name = "alternating"
     summary = "replies and the leader's best point on their active set, in turn, from many starts; local"
-    exact, self_starting = False, True
+    exact = False
 
-    def refusal(self, problem: Problem) -> str | None:
-        for part in (*problem.blocks, *problem.ordered_sets, *(pair.row for pair in problem.complements)):
-            return f"'{part.name}' has no active sets to search"
-        return kkt_refusal(problem) if problem.followers else "there is no follower"
+    def decline(self, problem: Problem) -> Refusal | None:
+        if parts := [*problem.blocks, *problem.special_parts]:
+            return unrelated(f"'{parts[0].name}' has no active sets to search")
+        return kkt_refusal(problem) if problem.followers else unrelated("there is no follower")
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run, rng = attempt.run, np.random.default_rng(attempt.run.options.seed)

@@ -9,10 +9,10 @@ from pyomo.common.collections import ComponentSet
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from bilevel_toll.core.expressions import bounds, interval, is_number, minimised, variables_in
-from bilevel_toll.core.linear import Columns
+from bilevel_toll.core.algebra.expressions import bounds, interval, is_number, minimised, variables_in
+from bilevel_toll.core.algebra.linear import Columns
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.terms import weighted_terms
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run

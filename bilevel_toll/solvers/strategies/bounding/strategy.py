@@ -27,7 +27,6 @@ _FEW_BUILT, _FEW_SWITCHED = 24, 8
 class BranchAndBound(Strategy):
     name = "branch-and-bound"
     summary = "boxes of a few prices, or choices of links, bounded by solves of the followers' own engine"
-    self_starting = resumes = True
     needs = Boundable
 
     def refusal(self, problem: Problem) -> str | None:

@@ -9,7 +9,7 @@ from itertools import count, product
 import numpy as np
 
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.responses import with_replies
+from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategies.bounding.ability import Sample, ValueFunction
 from bilevel_toll.solvers.strategies.bounding.leader import Box, Leader
 from bilevel_toll.solvers.strategy import Attempt

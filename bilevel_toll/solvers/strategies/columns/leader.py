@@ -11,8 +11,8 @@ from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from bilevel_toll.core.expressions import bounds, is_linear, minimised, ordinary_size, sense_of, variables_in
-from bilevel_toll.core.linear import Columns
+from bilevel_toll.core.algebra.expressions import bounds, is_linear, minimised, ordinary_size, sense_of, variables_in
+from bilevel_toll.core.algebra.linear import Columns
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run

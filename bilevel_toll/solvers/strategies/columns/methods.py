@@ -31,7 +31,6 @@ class LinearStrategy(Strategy):
     """A strategy whose `method` can be used again and again, for the same rows under other objectives."""
 
     needs: ClassVar[type] = Priceable
-    self_starting = True
 
     def refusal(self, problem: Problem) -> str | None:
         return linear_refusal(problem)

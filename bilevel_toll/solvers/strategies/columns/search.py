@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import holding, sense_of
+from bilevel_toll.core.algebra.expressions import holding, sense_of
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.errors import listing
 from bilevel_toll.network.compiled import clock

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.algebra.expressions import holding, sense_of
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.core.expressions import holding, sense_of
+from bilevel_toll.solvers.catalogue import catalogue
 from bilevel_toll.solvers.driver import Search
-from bilevel_toll.solvers.registry import strategies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve_within
 from bilevel_toll.solvers.strategies.columns.leader import linear_refusal
@@ -25,7 +25,7 @@ class Variations:
         self._problem, self._linear = analyse(model), None
         if not linear_refusal(self._problem):
             leader, pricing = read(self._problem, run)
-            chosen = strategies(self._problem).get(strategy)
+            chosen = catalogue()[strategy].strategy if strategy in catalogue() else None
             chosen = chosen if isinstance(chosen, LinearStrategy) else ColumnGeneration()
             self._linear = leader, pricing, chosen.method(leader, pricing, again=True)
 

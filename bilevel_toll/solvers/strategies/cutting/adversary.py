@@ -9,13 +9,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from bilevel_toll.core.expressions import bounds
+from bilevel_toll.core.algebra.expressions import bounds
+from bilevel_toll.core.algebra.forms import Form
+from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.follower import Follower
-from bilevel_toll.core.forms import Form
-from bilevel_toll.core.kkt import add_block, define_kkt
 from bilevel_toll.core.problem import FollowerProblem
-from bilevel_toll.core.rows import Row, between
-from bilevel_toll.core.working_copy import WorkingCopy
+from bilevel_toll.core.reformulation.kkt import add_block, define_kkt
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.solvers.strategies.cutting.policies import regret_form
 
 

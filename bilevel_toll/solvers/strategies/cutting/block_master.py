@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.core.expressions import evaluate, holding
+from bilevel_toll.core.algebra.expressions import evaluate, holding
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import ClassVar
 
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.strategies.cutting.ability import ReplyLimitError, Separable
@@ -23,14 +24,15 @@ class CuttingPlane(Strategy):
     summary = "cuts from the pessimistic followers' worst replies"
     formulation: ClassVar[str | None] = None
 
-    def refusal(self, problem: Problem) -> str | None:
-        if any(isinstance(block, Separable) for block in problem.blocks):
-            return block_refusal(problem, self.formulation)
-        return pessimist_refusal(problem) or cut_refusal(problem)
-
-    def reservation(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
+        if not any(isinstance(block, Separable) for block in problem.blocks):
+            return pessimist_refusal(problem) or cut_refusal(problem)
+        if refusal := block_refusal(problem, self.formulation):
+            return refusal
         named = any(isinstance(block, Separable) and block.formulations() for block in problem.blocks)
-        return "it runs under the name of the block's formulation" if named and not self.formulation else None
+        return (
+            passed_over("it runs under the name of the block's formulation") if named and not self.formulation else None
+        )
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         master = BlockMaster(attempt, self.formulation) if problem.blocks else FollowerMaster(attempt)
@@ -51,30 +53,27 @@ class ValueFunction(CuttingPlane):
     name = "value-function"
     summary = "value-function cuts from the integer followers' replies"
 
-    def refusal(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
         if pessimist := next((follower for follower in problem.followers if follower.pessimistic), None):
-            return f"the follower '{pessimist.name}' is pessimistic"
+            return unrelated(f"the follower '{pessimist.name}' is pessimistic")
         if not any(follower.has_integers for follower in problem.followers):
-            return "no follower has an integer variable"
+            return unrelated("no follower has an integer variable")
         return cut_refusal(problem)
 
 
 class RankedCuts(CuttingPlane):
     name, formulation = "cutting-plane-ranked", "ranked"
     summary = "a master over each follower's least harmful replies, listed as they are needed"
-    needs, self_starting = Separable, True
+    needs = Separable
 
 
 class BigMCuts(CuttingPlane):
     name, formulation = "cutting-plane-big-m", "big-m"
     summary = "a disjunction for each reply that has been met, with proved big-M values"
-    needs, self_starting, conclusive = Separable, True, True
+    needs = Separable
 
 
 class BalasCuts(CuttingPlane):
     name, formulation = "cutting-plane-balas", "balas"
     summary = "a disjunction for each reply that has been met, as its convex hull"
-    needs, self_starting = Separable, True
-
-    def reservation(self, problem: Problem) -> str | None:
-        return "it runs on request, since its master is larger than that of cutting-plane-big-m"
+    needs = Separable

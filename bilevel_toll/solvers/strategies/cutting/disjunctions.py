@@ -11,12 +11,12 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import interval
-from bilevel_toll.core.kkt import add_block
-from bilevel_toll.core.lattice import lattice_step
-from bilevel_toll.core.replies import BLUR
-from bilevel_toll.core.rows import between
-from bilevel_toll.core.working_copy import Pair
+from bilevel_toll.core.algebra.expressions import interval
+from bilevel_toll.core.algebra.lattice import lattice_step
+from bilevel_toll.core.algebra.rows import between
+from bilevel_toll.core.checking.replies import BLUR
+from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.working_copy import Pair
 
 WIDEST_MARGIN = 1e-5
 _LARGEST_M = 1e6

@@ -7,11 +7,10 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from bilevel_toll.core.expressions import bounds, is_constant, minimised, nearest_allowed, ordinary_size
-from bilevel_toll.core.linear import Columns
+from bilevel_toll.core.algebra.expressions import bounds, is_constant, minimised, nearest_allowed, ordinary_size
+from bilevel_toll.core.algebra.linear import Columns, activities, implied_bounds
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.core.linear import activities, implied_bounds
 from bilevel_toll.solvers.strategies.cutting.program import Program
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import evaluate, holding, is_number, nearest_allowed, variables_in
-from bilevel_toll.core.forms import Form
+from bilevel_toll.core.algebra.expressions import evaluate, holding, is_number, nearest_allowed, variables_in
+from bilevel_toll.core.algebra.forms import Form
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.checking.replies import Reply
 from bilevel_toll.core.problem import FollowerProblem
-from bilevel_toll.core.replies import Reply
-from bilevel_toll.core.rows import Row
 
 _ACTIVE = 1e-7
 

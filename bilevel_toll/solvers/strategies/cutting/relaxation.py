@@ -12,10 +12,10 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, minimised, nearest_allowed
-from bilevel_toll.core.replies import BLUR
-from bilevel_toll.core.rows import between
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.algebra.expressions import bounds, minimised, nearest_allowed
+from bilevel_toll.core.algebra.rows import between
+from bilevel_toll.core.checking.replies import BLUR
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.solvers.single_level import (
     HORIZONS,
     SHARP_HIGHS,

@@ -19,13 +19,13 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import evaluate, holding, load, minimised, variables_in
-from bilevel_toll.core.forms import Form, Viewpoint
-from bilevel_toll.core.kkt import bound_rows
+from bilevel_toll.core.algebra.expressions import evaluate, holding, load, minimised, variables_in
+from bilevel_toll.core.algebra.forms import Form, Viewpoint
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.checking.replies import BLUR, Reply, best_reply, near_optimal_replies
 from bilevel_toll.core.problem import FollowerProblem
-from bilevel_toll.core.replies import BLUR, Reply, best_reply, near_optimal_replies
+from bilevel_toll.core.reformulation.kkt import bound_rows
 from bilevel_toll.core.result import TOLERANCE
-from bilevel_toll.core.rows import Row
 from bilevel_toll.solvers.single_level import exact_solver
 from bilevel_toll.solvers.strategies.cutting.adversary import define_adversary
 from bilevel_toll.solvers.strategies.cutting.policies import extend, regret_form

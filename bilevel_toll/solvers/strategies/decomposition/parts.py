@@ -12,11 +12,11 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from scipy.cluster.hierarchy import DisjointSet
 
-from bilevel_toll.core.expressions import bounds, evaluate, minimised, substitute, variables_in
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, minimised, substitute, variables_in
+from bilevel_toll.core.algebra.rows import Row, between
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.core.follower import Follower
 from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.rows import Row, between
-from bilevel_toll.core.terms import weighted_terms
 
 Owner = FollowerProblem | None
 

@@ -4,8 +4,9 @@ import math
 
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import nearest_allowed
+from bilevel_toll.core.algebra.expressions import nearest_allowed
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.solvers.selection import solve_within
 from bilevel_toll.solvers.strategies.decomposition.parts import Part, split
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -20,20 +21,19 @@ _CAVEATS = ("epsilon_optimal", "reply_tolerance")  # what holds for one part hol
 class Decomposition(Strategy):
     name = "decomposition"
     summary = "independent parts, each solved on its own by the strategies that suit it"
-    self_starting = True
 
-    def refusal(self, problem: Problem) -> str | None:
-        for part in (*problem.blocks, *problem.ordered_sets, *(pair.row for pair in problem.complements)):
-            return f"'{part.name}' cannot be split"
-        for follower in problem.followers:
-            if follower.pessimistic or any(dual.fixed for dual in follower.duals.values()):
-                return f"the follower '{follower.name}' cannot be split"
-        return None if len(_bundles(split(problem)[0])) > 1 else "the problem does not fall into parts"
-
-    def reservation(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
+        whole = [*problem.blocks, *problem.special_parts]
+        whole += [f for f in problem.followers if f.pessimistic or any(dual.fixed for dual in f.duals.values())]
+        if whole:
+            return unrelated(f"'{whole[0].name}' cannot be split")
+        if len(problem.variables) <= _SMALLEST or len(_bundles(split(problem)[0])) == 1:
+            return unrelated("the problem does not fall into parts")
         if any(follower.block._big_m for follower in problem.followers):
-            return "the parts would lose the user's bounds"
-        return "the problem is small enough to solve whole" if len(problem.variables) < _WORTHWHILE else None
+            return passed_over("the parts would lose the user's bounds")
+        return (
+            passed_over("the problem is small enough to solve whole") if len(problem.variables) < _WORTHWHILE else None
+        )
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         parts, bound = split(problem)
@@ -43,7 +43,7 @@ class Decomposition(Strategy):
             model, twins = bundle.model(problem)
             left = len(bundles) - done
             found = solve_within(model, run.part(min(_HEADROOM / (left + _HEADROOM - 1), 1.0)))
-            attempt.notes += [note for note in found.notes if note not in attempt.notes and "'" not in note]
+            attempt.notes += [note for note in found.notes if note not in attempt.notes]
             for key in (key for key in _CAVEATS if key in found.summary):
                 attempt.summary[key] = max(found.summary[key], attempt.summary.get(key, False))
             if found.status == "infeasible":

@@ -11,8 +11,8 @@ from typing import ClassVar
 import numpy as np
 
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.descent.leader import Leader
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity
 from bilevel_toll.solvers.strategy import Attempt
@@ -30,14 +30,10 @@ class AscentA2(Sensitivity):
     summary = "Ekström's gradient ascent with projected trial points, from one start; local"
     stops_at_bounds: ClassVar[bool] = False
 
-    def refusal(self, problem: Problem) -> str | None:
-        if reason := super().refusal(problem):
-            return reason
-        rows = Leader.of(problem).rows
-        return f"it keeps to bounds only, and '{rows[0].name}' is more than that" if rows else None
-
-    def reservation(self, problem: Problem) -> str | None:
-        return "it is a baseline from the literature, which runs on request"
+    def decline(self, problem: Problem) -> Refusal | None:
+        if (refusal := super().decline(problem)) or not (rows := problem.leader.rows):
+            return refusal
+        return Refusal(f"it keeps to bounds only, and '{rows[0].name}' is more than that", rows[0])
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
         point, step, first_length = reduced.start, 1.0, 0.0

@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.leader.form import FEASIBLE
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.descent.leader import FEASIBLE
-from bilevel_toll.solvers.strategies.descent.quasi_newton import descend
+from bilevel_toll.solvers.numerics.quasi_newton import descend
 from bilevel_toll.solvers.strategies.descent.reduced import SEARCH_GAP, ReducedProblem, Visit
 
 _ROUGH = 1e-4  # of a descent's gain
@@ -63,12 +63,12 @@ def minimise(
     Replies are solved to each of the `rough_gaps` in turn, for as long as steps gain more than such a reply can hide.
     The last multipliers are returned, unless the region is empty.
     """
-    if (
-        start := reduced.region.nearest(point, np.where(np.isfinite(reduced.useful), reduced.useful, reduced.scale()))
-    ) is None:
-        return None
     if not (reduced.lower < reduced.upper).any():
-        reduced.values(start)
+        if not reduced.region.excess(reduced.lower).any():
+            reduced.values(reduced.lower.copy())
+        return None
+    steps = np.where(np.isfinite(reduced.useful), reduced.useful, reduced.scale())
+    if (start := reduced.region.nearest(point, steps)) is None:
         return None
     search = partial(descend, region=reduced.region, scale=reduced.scale, stop=stop)
     point, previous, stalls = start, math.inf, 0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unfit
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity
 from bilevel_toll.solvers.strategy import Attempt
@@ -16,15 +17,13 @@ class Coordinate(Sensitivity):
     name = "coordinate"
     summary = "each variable in turn moves to the best of 21 equally spaced values; local"
 
-    def refusal(self, problem: Problem) -> str | None:
-        if reason := super().refusal(problem):
-            return reason
-        leader = self.leader(problem)
-        endless = np.flatnonzero(np.isinf(leader.ranges()).any(axis=0))
-        return f"'{leader.variables[endless[0]].name}' needs two bounds" if endless.size else None
-
-    def reservation(self, problem: Problem) -> str | None:
-        return "it stalls on ridges, and runs on request"
+    def decline(self, problem: Problem) -> Refusal | None:
+        leader = problem.leader
+        endless = [
+            unfit(leader.variables[j], "needs two bounds")
+            for j in np.flatnonzero(np.isinf(leader.upper - leader.lower))
+        ]
+        return super().decline(problem) or next(iter(endless), None)
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
         """A point that breaks the rows by less counts as better."""
@@ -41,12 +40,3 @@ class Coordinate(Sensitivity):
                 else:
                     reduced.best = here
             end_round()
-
-
-class Search(Sensitivity):
-    """The name under which tariffs are searched."""
-
-    name = "search"
-
-    def reservation(self, problem: Problem) -> str | None:
-        return "here it is another name for sensitivity"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from bilevel_toll.solvers.strategies.descent.leader import Leader
+from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategy import Attempt
 
@@ -14,14 +14,14 @@ _SHARE = 0.05  # of the time limit
 _GAP = 1e-7
 
 
-def profile(leader: Leader, attempt: Attempt) -> pd.DataFrame | None:
+def profile(leader: LeaderForm, attempt: Attempt) -> pd.DataFrame | None:
     """It spans the variable's range, or else up to three times the answer. None if there is no time for all of it."""
-    lower, upper = leader.ranges()
+    lower, upper = leader.lower, leader.upper
     free = np.flatnonzero(lower < upper)
     if free.size != 1 or attempt.incumbent is None or attempt.run.stopped:
         return None
     run, place = attempt.run.part(seconds=_SHARE * (attempt.run.options.time_limit or math.inf)), free[0]
-    reduced = ReducedProblem(leader.problem, run, leader)
+    reduced = ReducedProblem(leader, run)
     point = np.array([attempt.incumbent.values[variable] for variable in leader.variables])
     answer = point[place]
     if not math.isfinite(reach := 2 * abs(answer) or 3 * reduced.useful[place]):

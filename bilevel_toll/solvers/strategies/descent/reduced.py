@@ -1,10 +1,11 @@
-"""A leader over differentiable blocks, as functions of the leader's variables alone.
+"""The leader's cost and rows as functions of its own variables alone, with every follower an oracle.
 
 With inputs u(x) and outputs y(u), any weighted sum F of the objective and the rows has the gradient
 
     dF/dx = ∂F/∂x + (∂u/∂x)ᵀ · dF/du,
 
-where each block gives dF/du from ∂F/∂y by one adjoint solve.
+where each follower gives dF/du from ∂F/∂y by one adjoint solve. Where one follower's inputs hold another's outputs,
+its share is passed on to that one, in the reverse of the order in which they reply.
 """
 
 import math
@@ -13,16 +14,18 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from bilevel_toll.core.expressions import is_number
-from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.algebra.expressions import is_number
+from bilevel_toll.core.leader.form import FEASIBLE, LeaderForm
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.numerics.functions import SmoothFunctions, finite
+from bilevel_toll.solvers.numerics.region import Region
+from bilevel_toll.solvers.oracles.declared import DeclaredResponse
+from bilevel_toll.solvers.oracles.oracle import MOST_SWEEPS, SETTLED, Oracle, oracles_of, reply_order
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.descent.ability import HandsOver, HasIdeal, Response
-from bilevel_toll.solvers.strategies.descent.functions import SmoothFunctions, finite
-from bilevel_toll.solvers.strategies.descent.leader import FEASIBLE, Leader
-from bilevel_toll.solvers.strategies.descent.region import Region
 
 SEARCH_GAP = 1e-9
 _ROW_GAP = 1e-12
@@ -31,7 +34,7 @@ _IDEAL_SHARE = 0.2  # of the time left
 
 @dataclass(frozen=True)
 class Visit:
-    """An evaluated point. `violation` is the largest among the rows, and 0 if they hold."""
+    """An evaluated point. `violation` is the total over the rows, and 0 if they hold."""
 
     violation: float
     cost: float
@@ -44,31 +47,41 @@ class Visit:
         return self.violation < other.violation * (0.5 if by > 0 else 1.0)
 
 
-class Reply:
-    """One block's reply, which follows the leader's variables from point to point.
+class FollowerLink:
+    """One follower's response, and how it is tied into the state, which holds the leader's variables and all outputs.
 
-    The inputs at the positions `driven` depend on those variables, by the `formulas`. `leverage` has a row for each
-    variable, which says how far it moves each of them. `place` is where the block's outputs are in the state.
+    The inputs at the positions `driven` depend on the state, by the `formulas`. `leverage` has a row for each of the
+    leader's variables, which says how far it moves each of them. `place` is where the outputs are in the state.
     """
 
-    def __init__(self, block: Any, inputs: list[Any], variables: list[Any], place: slice, run: Run) -> None:
-        self.block, self.place = block, place
-        self.response: Response = block.response(run)
-        self.driven = np.flatnonzero([not is_number(item) for item in inputs])
-        self.formulas = SmoothFunctions([inputs[index] for index in self.driven], variables)
-        self.leverage = sparse.csr_array((len(variables), self.driven.size))
-        self._inputs = np.array([item if is_number(item) else 0.0 for item in inputs], dtype=float)
+    def __init__(self, oracle: Oracle, leader: LeaderForm, place: slice, run: Run) -> None:
+        self.block, self.place = oracle.follower, place
+        self.response: Response = oracle.response(run)
+        self.driven = np.flatnonzero([not is_number(item) for item in oracle.inputs])
+        self.formulas = SmoothFunctions([oracle.inputs[index] for index in self.driven], leader.columns)
+        self.leverage = sparse.csr_array((len(leader.variables), self.driven.size))
+        self._inputs = np.array([item if is_number(item) else 0.0 for item in oracle.inputs], dtype=float)
 
-    def respond(self, point: Floats, gap: float, run: Run) -> Floats | None:
+    def respond(self, state: Floats, gap: float, run: Run) -> bool:
+        """Put the reply into the state, and say whether there is one."""
         inputs = self._inputs.copy()
-        inputs[self.driven] = self.formulas.values(point)
-        return self.response.respond(inputs, gap, run) if np.isfinite(inputs).all() else None
+        inputs[self.driven] = self.formulas.values(state)
+        if not np.isfinite(inputs).all() or (outputs := self.response.respond(inputs, gap, run)) is None:
+            return False
+        state[self.place] = outputs
+        return True
 
-    def pull_back(self, point: Floats, slope: Floats) -> Floats:
-        """The gradient by the leader's variables of a function with this gradient by the outputs."""
-        if not (slope.any() and self.driven.size):
-            return np.zeros(point.size)
-        return self.formulas.gradient(point, finite(self.response.pull_back(slope)[self.driven]))
+    def pull_back(self, state: Floats, slope: Floats) -> None:
+        """Pass the slope in its outputs on to the parts of the state that its inputs hold."""
+        by_output = slope[self.place].copy()
+        slope[self.place] = 0.0
+        if by_output.any() and self.driven.size:
+            slope += self.formulas.gradient(state, finite(self.response.pull_back(by_output)[self.driven]))
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin.response = self.response.copy()
+        return twin
 
 
 class ReducedProblem:
@@ -76,23 +89,28 @@ class ReducedProblem:
 
     Each row is divided by its size. `region` holds the ranges and the linear rows again, for moves that keep to them.
     Replies are solved to the relative `gap`. `best` is the best point evaluated since the caller last cleared it.
-    `state` is the last point, followed by the blocks' outputs there.
+    `state` is the last point, followed by the followers' outputs there. `start` is the first point, by default the
+    variables' present values.
     """
 
-    def __init__(self, problem: Problem, run: Run, leader: Leader | None = None) -> None:
-        self.run, self.leader = run, leader or Leader.of(problem)
-        self.variables, rows = self.leader.variables, self.leader.rows
-        self.lower, self.upper = self.leader.ranges()
-        self.region = Region.of(self.lower, self.upper, rows, self.variables)
-        self.start = np.clip([variable.value or 0.0 for variable in self.variables], self.lower, self.upper)
-        self.replies, everything = [], list(self.variables)
-        for block, inputs in zip(problem.blocks, self.leader.inputs, strict=True):
-            first = len(everything)
-            everything += block.outputs()
-            self.replies.append(Reply(block, inputs, self.variables, slice(first, len(everything)), run))
-        self.functions = SmoothFunctions([self.leader.cost, *(row.body for row in rows)], everything)
-        self._coupled = np.array([any(v in problem.reply_variables for v in row.variables) for row in rows], dtype=bool)
-        self.state = np.append(self.start, np.zeros(len(everything) - self.start.size))
+    def __init__(self, leader: LeaderForm, run: Run, start: ComponentMap | None = None) -> None:
+        self.run, self.leader, self.variables = run, leader, leader.variables
+        self.lower, self.upper = leader.lower.copy(), leader.upper.copy()
+        self.region = Region(self.lower, self.upper, *leader.own_linear.arrays)
+        values = [(start or ComponentMap()).get(variable, variable.value) or 0.0 for variable in self.variables]
+        self.start = np.clip(values, self.lower, self.upper)
+        self.oracles, self.replies, first = oracles_of(leader.problem), list[FollowerLink](), self.start.size
+        for oracle in self.oracles:
+            self.replies.append(FollowerLink(oracle, leader, slice(first, first + len(oracle.outputs)), run))
+            first += len(oracle.outputs)
+            if oracle.is_declared:
+                run.check_time()
+        self._order = reply_order(self.oracles)
+        self.functions = SmoothFunctions([leader.cost, *(row.body for row in leader.rows)], leader.columns)
+        replied = leader.problem.reply_variables
+        self._coupled = np.array([any(v in replied for v in row.variables) for row in leader.rows], dtype=bool)
+        self._is_rough = bool(leader.problem.blocks)  # only a block's replies are ever less than exact
+        self.state = np.append(self.start, np.zeros(first - self.start.size))
         self.best: Visit | None = None
         self.gap, self.evaluations, self.first_cost = SEARCH_GAP, 0, math.nan
         self.rows_bind = False  # whether a descent has ended against a row that is not linear
@@ -111,7 +129,8 @@ class ReducedProblem:
         probe = point + np.clip(room / 4, -np.maximum(abs(point), 1.0) / 2, np.maximum(abs(point), 1.0) / 2)
         self.span, self.useful = np.full((2, point.size), math.inf)
         for reply in self.replies:
-            reply.leverage = reply.formulas.jacobian(probe).T.tocsr()  # a little way off, since x² has no slope at 0
+            slopes = reply.formulas.jacobian(self._state_at(probe))  # a little way off, since x² has no slope at 0
+            reply.leverage = slopes[:, : point.size].T.tocsr()
             for steps, size in ((self.span, reply.response.span), (self.useful, reply.response.useful)):
                 np.minimum(steps, _reciprocal(_largest(reply.leverage, 1 / size[reply.driven])), out=steps)
         self._squares = [reply.leverage.power(2) for reply in self.replies]
@@ -124,7 +143,7 @@ class ReducedProblem:
         sizes, self._reach = abs(finite(limits)).max(axis=1), np.full(point.size, math.inf)
         if rows:
             if not (self._coupled.any() and self.move_to(point, 1e-6)):
-                self.state = np.append(point, self.state[point.size :])
+                self.state = self._state_at(point)
             slopes, typical = self.functions.jacobian(self.state, first=1), abs(self.state)
             steps = np.minimum(self.useful, self.upper - self.lower)
             typical[: point.size] = np.maximum(abs(point), finite(steps))
@@ -137,20 +156,39 @@ class ReducedProblem:
     def copy(self) -> Self:
         """A problem that stands at the same point, and then goes its own way."""
         twin = copy(self)
-        twin.replies = [copy(reply) for reply in self.replies]
-        for reply in twin.replies:
-            reply.response = reply.response.copy()
+        twin.replies = [reply.copy() for reply in self.replies]
         return twin
+
+    def restore(self, other: Self) -> None:
+        """Stand where a copy stands, so that the next replies start from its own."""
+        self.replies, self.state = [reply.copy() for reply in other.replies], other.state
 
     def move_to(self, point: Floats, gap: float) -> bool:
         """Solve the replies to `point`, and say whether there are any."""
-        parts = [point]
-        for reply in self.replies:
-            if not (abs(point) < 1e20).all() or (outputs := reply.respond(point, gap, self.run)) is None:
-                return False
-            parts.append(outputs)
-        self.state = np.concatenate(parts)
+        if not (abs(point) < 1e20).all():
+            return False
+        state = self._state_at(point)
+        if self.leader.problem.followers:
+            self._set_preferences(state)
+        for group in self._order:
+            for _ in range(MOST_SWEEPS):
+                before = state.copy() if len(group) > 1 else state
+                if not all(self.replies[position].respond(state, gap, self.run) for position in group):
+                    return False
+                if before is state or np.allclose(state, before, rtol=max(SETTLED, gap * self._is_rough), atol=0.0):
+                    break
+        self.state = state
         return True
+
+    def _state_at(self, point: Floats) -> Floats:
+        """The point, with the outputs of the last one."""
+        return np.append(point, self.state[point.size :])
+
+    def _set_preferences(self, state: Floats) -> None:
+        slope = self.functions.gradient(state, np.eye(1, 1 + self._coupled.size)[0])
+        for reply in self.replies:
+            if isinstance(reply.response, DeclaredResponse):
+                reply.response.preference = slope[reply.place][: reply.response.preference.size]
 
     def hand_over(self) -> None:
         """Let the blocks' next replies start from those at the last point."""
@@ -178,11 +216,11 @@ class ReducedProblem:
     def in_doubt(self, values: Floats, gap: float) -> bool:
         """Whether the worst of the rows on outputs is as near to its limit as replies to this gap may be out."""
         beyond = np.maximum(self.floor - values[1:], values[1:] - self.ceiling)[self._coupled]
-        return bool(abs(beyond.max(initial=-math.inf)) <= math.sqrt(gap))
+        return self._is_rough and bool(abs(beyond.max(initial=-math.inf)) <= math.sqrt(gap))
 
     def violation(self, values: Floats) -> float:
-        violation = float(abs(self.excess(values[1:])).max(initial=0.0))
-        return violation if violation > FEASIBLE else 0.0
+        excess = abs(self.excess(values[1:]))
+        return float(excess[excess > FEASIBLE].sum())
 
     def excess(self, rows: Floats) -> Floats:
         """How far each row is above its ceiling, or, negated, below its floor."""
@@ -195,7 +233,15 @@ class ReducedProblem:
         """
         state, count = self.state if state is None else state, self.start.size
         slope = self.functions.gradient(state, weights / self.sizes)
-        return sum((reply.pull_back(state[:count], slope[reply.place]) for reply in self.replies), slope[:count])
+        for group in reversed(self._order):
+            members = [self.replies[position] for position in reversed(group)]
+            negligible = SETTLED * max(abs(slope[member.place]).max(initial=0.0) for member in members)
+            for _ in range(MOST_SWEEPS):
+                for member in members:
+                    member.pull_back(state, slope)
+                if all((abs(slope[member.place]) <= negligible).all() for member in members):
+                    break
+        return slope[:count]
 
     def exposure(self) -> float:
         """About how far the objective moves if every output is out by its own size. Times a gap, it is the noise."""
@@ -216,16 +262,18 @@ class ReducedProblem:
         return self._with_inputs([reply.response.suggestion(share) for reply in self.replies], near)
 
     def ideal(self, near: Floats) -> Floats | None:
-        """The same for the blocks' ideal inputs, or None if some block has none."""
+        """The same for the blocks' ideal inputs, or None if none has any."""
         run = self.run.part(_IDEAL_SHARE)
         found = [reply.response.ideal(run) if isinstance(reply.response, HasIdeal) else None for reply in self.replies]
-        return None if any(inputs is None for inputs in found) else self._with_inputs(found, near)
+        return None if all(inputs is None for inputs in found) else self._with_inputs(found, near)
 
     def _with_inputs(self, wanted: list[Any], near: Floats) -> Floats:
         fit, weight = np.zeros((2, near.size))
         for reply, inputs in zip(self.replies, wanted, strict=True):
+            if inputs is None:
+                continue
             leverage = reply.leverage.multiply(np.isfinite(inputs[reply.driven]))
-            fit += leverage @ finite(inputs[reply.driven] - reply.formulas.values(near))
+            fit += leverage @ finite(inputs[reply.driven] - reply.formulas.values(self._state_at(near)))
             weight += abs(leverage) @ (abs(leverage).T @ np.ones(near.size))
         return np.clip(near + fit / np.where(weight, weight, 1.0), self.lower, self.upper)
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.core.certificate import Checked
+from bilevel_toll.core.checking.certificate import Checked
+from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.network.compiled import clock
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.descent.leader import Leader
+from bilevel_toll.solvers.opening import try_doing_nothing
+from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visit
 from bilevel_toll.solvers.strategy import Attempt
 
@@ -22,16 +24,13 @@ class Rounds:
     If the blocks are `large`, a point waits until the search has run five times as long as a check takes, or has ended.
     """
 
-    def __init__(self, leader: Leader, attempt: Attempt, *, large: bool) -> None:
+    def __init__(self, leader: LeaderForm, attempt: Attempt, *, large: bool) -> None:
         self._large = large
         self.warm: ReducedProblem | None = None  # whose replies those of large blocks may start from
-        self._leader, self._attempt, self._ranges = leader, attempt, leader.ranges()
+        self._leader, self._attempt, self._ranges = leader, attempt, (leader.lower, leader.upper)
         self._best: Visit | None = None
         self._submitted: Visit | None = None
-        self._rejected = attempt.rejected
-        if attempt.incumbent is None:
-            self._submit(np.clip(0.0, *self._ranges))
-        self._rejected, attempt.rejected = attempt.rejected, self._rejected
+        try_doing_nothing(attempt)
         self._due = clock() + attempt.run.elapsed / 2 if large else -math.inf
 
     def end(self, visit: Visit | None, step: str, **figures: Any) -> None:
@@ -47,9 +46,7 @@ class Rounds:
         if self._submit_best():
             attempt.end_round(step)
         if attempt.incumbent is None and attempt.rejected is None:
-            attempt.rejected = self._rejected
-            if self._best:
-                self._submit(self._best.point)
+            self._submit(self._best.point if self._best else np.clip(0.0, *self._ranges))
         return self._best
 
     def _meets_bound(self, visit: Visit) -> bool:
@@ -80,5 +77,6 @@ class Rounds:
         self._due = clock() + 5 * (clock() - began) if self._large else -math.inf
 
     def _submit(self, point: Floats) -> Checked | None:
-        values = self._leader.complete(point, self._attempt.run)
+        problem = self._leader.problem
+        values = with_replies(problem, point[: len(problem.leader_variables)], self._attempt.run.overtime())
         return None if values is None else self._attempt.submit(values)

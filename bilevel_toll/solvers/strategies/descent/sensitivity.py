@@ -1,19 +1,20 @@
-"""`sensitivity`: each block stays implicit, and the leader descends along the gradient that it pulls back.
+"""`sensitivity`: each follower stays implicit, and the leader descends along the gradient that it pulls back.
 
 The objective has kinks and local optima, so the search runs from several starts. It proves no bound.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from bilevel_toll.core.expressions import variables_in
+from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unrelated
+from bilevel_toll.solvers.oracles.oracle import oracle_refusal
 from bilevel_toll.solvers.strategies.descent.ability import Differentiable, HandsOver
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
-from bilevel_toll.solvers.strategies.descent.leader import Leader
 from bilevel_toll.solvers.strategies.descent.profile import profile
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.descent.rounds import Rounds
@@ -33,30 +34,31 @@ _RUNAWAY = 1e3  # times a variable's span
 
 
 class Sensitivity(Strategy):
-    """Other local searches over such blocks subclass it, and replace `search`."""
+    """Other local searches over the followers' oracles subclass it, and replace `search`."""
 
     name = "sensitivity"
     summary = "followers kept implicit; quasi-Newton steps on the adjoint gradient, from several starts; local"
     exact = False
-    needs: ClassVar[type] = Differentiable
 
-    def refusal(self, problem: Problem) -> str | None:
-        if reason := block_refusal(problem):
-            return reason
-        discrete = [variable for variable in problem.leader_variables if variable.is_integer()]
-        discrete += problem.ordered_sets + [pair.row for pair in problem.complements]
-        return f"'{discrete[0].name}' is discrete, and has no gradient" if discrete else None
+    def decline(self, problem: Problem) -> Refusal | None:
+        if problem.leader.is_discrete:
+            discrete = [
+                variable for variable in problem.leader_variables if variable.is_integer()
+            ] + problem.special_parts
+            return unrelated(f"'{discrete[0].name}' is discrete, and has no gradient")
+        return gradient_refusal(problem)
 
-    def leader(self, problem: Problem) -> Leader:
+    def leader(self, problem: Problem) -> LeaderForm:
         """The leader that `search` gets."""
-        return Leader.of(problem)
+        return problem.leader
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run, leader = attempt.run, self.leader(problem)
         rounds = Rounds(leader, attempt, large=is_large(attempt))
         if attempt.closed or run.stopped:
             return
-        reduced = rounds.warm = ReducedProblem(problem, run, leader)
+        searched = attempt.incumbent.values if attempt.history and attempt.incumbent else None
+        reduced = rounds.warm = ReducedProblem(leader, run, searched)
         warm = is_large(attempt) and all(isinstance(reply.response, HandsOver) for reply in reduced.replies)
         for_checking = min(run.remaining / 4, 0.1 + run.elapsed * (0.15 if warm else 1.5))
         reduced.run = run.part(seconds=run.remaining - for_checking)
@@ -76,11 +78,17 @@ class Sensitivity(Strategy):
 
     def open(self, problem: Problem, attempt: Attempt) -> None:
         """The difference that counts as no gap shrinks with the gap that is asked for, so that it cannot replace it."""
-        attempt.unit = min(attempt.unit, problem.unit * max(attempt.run.options.gap / _USUAL_GAP, 1e-3))
+        if problem.blocks:
+            attempt.unit = min(attempt.unit, problem.unit * max(attempt.run.options.gap / _USUAL_GAP, 1e-3))
 
     def close(self, problem: Problem, attempt: Attempt) -> None:
         few = type(self) is Sensitivity and len(problem.leader_variables) <= _MOST_PROFILED and attempt.incumbent
-        if few and not self.refusal(problem) and (table := profile(self.leader(problem), attempt)) is not None:
+        if (
+            few
+            and problem.blocks
+            and not self.decline(problem)
+            and (table := profile(self.leader(problem), attempt)) is not None
+        ):
             attempt.tables["profile"] = table
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
@@ -112,7 +120,7 @@ class Sensitivity(Strategy):
             if (visit := reduced.best) and visit.beats(best):
                 idle = 0 if visit.beats(best, by=_PROGRESS * abs(reduced.first_cost - visit.cost)) else idle
                 best = visit
-            least = _LEAST_EVALUATIONS * (4 if reduced.rows_bind else 1)
+            least = _LEAST_EVALUATIONS * (4 if reduced.rows_bind else 1) if attempt.problem.blocks else 0
             enough = not options.starts and idle >= patience and reduced.evaluations >= least
             if not idle or large or enough or start + 1 == starts or start % _PATIENCE == 0 or stop():
                 reduced.best = best
@@ -122,16 +130,13 @@ class Sensitivity(Strategy):
                 return
 
 
-def block_refusal(problem: Problem) -> str | None:
+def gradient_refusal(problem: Problem) -> Refusal | None:
     """Why the problem is not a function of the leader's variables with an adjoint gradient, or None."""
-    if not problem.blocks:
-        return "it needs a follower block that gives gradients"
-    if others := problem.followers + [block for block in problem.blocks if not isinstance(block, Differentiable)]:
-        return f"the follower '{others[0].name}' gives no gradients"
-    for block in problem.blocks:
-        if replies := [variable for variable in variables_in(block.inputs()) if variable in problem.reply_variables]:
-            return f"an input of '{block.name}' depends on '{replies[0].name}', which is not the leader's"
-    return None
+    if not (problem.blocks or problem.followers):
+        return unrelated("there is no follower")
+    if plain := [block for block in problem.blocks if not isinstance(block, Differentiable)]:
+        return unrelated(f"the follower '{plain[0].name}' gives no gradients")
+    return oracle_refusal(problem)
 
 
 def evaluation_budget(attempt: Attempt) -> float:

@@ -29,7 +29,7 @@ def first_points(reduced: ReducedProblem, rng: np.random.Generator, *, screen: b
         many = reduced.start.size <= _VERY_FEW and (reduced.run.options.starts or math.inf) > len(points)
         drawn = [_draw(reduced, rng) for _ in range(_SCREENED * reduced.start.size if many else 0)]
         points = _ranked(reduced, points) + _ranked(reduced, drawn)[:_KEPT]
-    inputs = sum(reply.response.span.size for reply in reduced.replies)
+    inputs = sum(len(oracle.inputs) for oracle in reduced.oracles if not oracle.is_declared)
     free = np.count_nonzero(np.isfinite(reduced.span) & (reduced.lower < reduced.upper))
     ideal = reduced.ideal(reduced.start) if free >= _NEARLY_ALL * inputs else None
     return points if ideal is None else [ideal, *points]

@@ -7,14 +7,13 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, is_number, minimised, variables_in
-from bilevel_toll.core.kkt import add_block
+from bilevel_toll.core.algebra.expressions import bounds, is_number, minimised, variables_in
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.reformulation.kkt import add_block
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel
-from bilevel_toll.solvers.strategies.switching.reading import switches
 from bilevel_toll.solvers.strategy import Attempt
 
 _STARTS = 6
@@ -24,7 +23,11 @@ _REWEIGHTINGS = 6
 def booths_of(problem: Problem) -> list[tuple[Any, Any]]:
     """Each toll that needs a binary to be 1, with that binary, if the objective counts them."""
     counted = {id(variable) for variable in variables_in([minimised(problem.objective)])}
-    found = (switch for switch in switches(problem) if switch.on and not switch.gated and id(switch.binary) in counted)
+    found = (
+        switch
+        for switch in problem.leader.switched.switches
+        if switch.on and not switch.gated and id(switch.binary) in counted
+    )
     return [(switch.variable, switch.binary) for switch in found]
 
 

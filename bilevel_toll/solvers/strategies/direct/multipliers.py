@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bilevel_toll.core.linear import LinearRows
+from bilevel_toll.core.algebra.linear import LinearRows
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.graph import Floats

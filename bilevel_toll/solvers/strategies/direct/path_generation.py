@@ -10,9 +10,10 @@ from typing import Any, cast
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.certificate import Checked
-from bilevel_toll.core.expressions import bounds, evaluate, holding, is_number, minimised, nearest_allowed
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, is_number, minimised, nearest_allowed
+from bilevel_toll.core.checking.certificate import Checked
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.core.result import TOLERANCE, Certificate
 from bilevel_toll.solvers.strategies.direct.ability import Assignable, Assigned, Assigner, Principle
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -27,10 +28,13 @@ class PathGeneration(Strategy):
     name = "path-generation"
     summary = "shortest paths are added, and the flows on the known paths balanced"
     needs = Assignable
-    self_starting = True
 
-    def lack(self, problem: Problem) -> str | None:
-        return super().lack(problem) or (None if _decides_nothing(problem) or _plans(problem) else "the leader decides")
+    def decline(self, problem: Problem) -> Refusal | None:
+        return (
+            super().decline(problem)
+            if _decides_nothing(problem) or _plans(problem)
+            else unrelated("the leader decides")
+        )
 
     def refusal(self, problem: Problem) -> str | None:
         return "it takes one follower alone" if len(problem.blocks) + len(problem.followers) > 1 else None

@@ -7,9 +7,10 @@ from typing import Any, Protocol, runtime_checkable
 
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import evaluate, holding, minimised
-from bilevel_toll.core.linear import Columns
+from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised
+from bilevel_toll.core.algebra.linear import Columns
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, passed_over
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.direct.multipliers import Planner, dictate
@@ -38,7 +39,7 @@ class Supportable(Protocol):
 class TollSet(Strategy):
     name = "toll-set"
     summary = "the system optimum and other promising flows, with the linear program of the tolls that support them"
-    needs, self_starting = Supportable, True
+    needs = Supportable
 
     def refusal(self, problem: Problem) -> str | None:
         return "it needs a model with one follower" if len(problem.blocks) + len(problem.followers) > 1 else None
@@ -79,14 +80,13 @@ class ScholtesAfterTollSet(Scholtes):
 
     needs = Supportable
 
-    def refusal(self, problem: Problem) -> str | None:
-        return super().refusal(problem) and TollSet().refusal(problem)
-
-    def reservation(self, problem: Problem) -> str | None:
-        return super().refusal(problem) or super().reservation(problem)
+    def decline(self, problem: Problem) -> Refusal | None:
+        refusal = super().decline(problem)
+        return passed_over(refusal.cause) if refusal and not TollSet().refusal(problem) else refusal
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
-        if _try_toll_set(self, problem, attempt) and not super().refusal(problem):
+        refusal = super().decline(problem)
+        if _try_toll_set(self, problem, attempt) and (refusal is None or refusal.kind == "passed over"):
             super().solve(problem, attempt)
 
 

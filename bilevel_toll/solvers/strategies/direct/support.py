@@ -13,8 +13,8 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from bilevel_toll.core.expressions import bounds, evaluate, holding, interval, minimised
-from bilevel_toll.core.linear import Columns, LinearRows
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, interval, minimised
+from bilevel_toll.core.algebra.linear import Columns, LinearRows
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.network.graph import Floats

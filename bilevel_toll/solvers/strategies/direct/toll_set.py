@@ -12,12 +12,12 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.expressions import is_number, load, minimised, nearest_allowed, substitute
+from bilevel_toll.core.algebra.expressions import is_number, load, minimised, nearest_allowed, substitute
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.working_copy import WorkingCopy
-from bilevel_toll.errors import ModelError
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
+from bilevel_toll.core.refusal import Declined, Refusal, unrelated
 from bilevel_toll.solvers.driver import Search, drive
-from bilevel_toll.solvers.responses import with_replies
+from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel, Solution, has_ordered_sets, is_linear_model, optimize
 from bilevel_toll.solvers.strategies.direct.ability import Steerable, Target
@@ -43,24 +43,26 @@ class OverTollSet(Strategy):
     name = "toll-set"
     summary = "the system optimum, then the best tolls that bring it about, with rows for paths as they are needed"
     needs = Steerable
-    self_starting = conclusive = True
 
-    def lack(self, problem: Problem) -> str | None:
-        return super().lack(problem) or (None if _floor(problem) else "no row holds the drivers at the system optimum")
+    def decline(self, problem: Problem) -> Refusal | None:
+        return (
+            super().decline(problem) if _floor(problem) else unrelated("no row holds the drivers at the system optimum")
+        )
 
-    def quick_refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: Problem) -> str | None:
         block: Any = next(block for block in problem.blocks if isinstance(block, Steerable))
         others: list[Any] = [other for other in (*problem.followers, *problem.blocks) if other is not block]
         if others:
             return f"the toll set knows no follower but the drivers, and '{others[0].name}' is one"
         return block.system_optimum().refusal() if problem.leader_variables else None
 
-    def refusal(self, problem: Problem) -> str | None:
-        return self.quick_refusal(problem) or _slack(problem, None)
+    def prepare(self, problem: Problem, run: Run) -> object:
+        if reason := _slack(problem, run):
+            raise Declined(Refusal(reason, problem.rows[_floor(problem).position]))  # type: ignore[union-attr]
+        return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
-        if reason := _slack(problem, attempt.run):
-            raise ModelError(reason)
+        self.prepare(problem, attempt.run)
         target = _optimum(problem).target(attempt.run)
         if not target.converged:
             return attempt.notes.append("The system optimum was not solved closely enough.")

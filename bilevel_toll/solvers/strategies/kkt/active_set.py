@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.working_copy import Pair
+from bilevel_toll.core.reformulation.working_copy import Pair
 
 
 @contextmanager

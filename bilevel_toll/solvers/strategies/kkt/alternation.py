@@ -7,8 +7,8 @@ grows until they vanish. Branching alone can take minutes to meet its first feas
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import minimised, scale_of
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.algebra.expressions import minimised, scale_of
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel
 from bilevel_toll.solvers.strategies.kkt.active_set import on_face

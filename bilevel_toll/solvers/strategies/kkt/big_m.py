@@ -11,10 +11,11 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
-from bilevel_toll.core.kkt import add_block
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
-from bilevel_toll.errors import ModelError, listing
+from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unrelated
+from bilevel_toll.errors import listing
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import is_linear_model
 from bilevel_toll.solvers.strategies.kkt.big_m_bounds import LARGEST_LIMIT, USER, Limit, limit_pairs
@@ -30,33 +31,24 @@ class BigM(Strategy):
     summary = "optimality conditions with binary switches and proved bounds, on HiGHS"
     transformation: ClassVar[str] = "gdp.bigm"
 
-    def refusal(self, problem: Problem) -> str | None:
-        if reason := self.quick_refusal(problem):
-            return reason
-        try:
-            _bounded(problem, Run())
-        except ModelError as error:
-            return str(error)
-        return None
-
-    def quick_refusal(self, problem: Problem) -> str | None:
-        if reason := kkt_refusal(problem):
-            return reason
+    def decline(self, problem: Problem) -> Refusal | None:
+        if refusal := kkt_refusal(problem):
+            return refusal
         if problem.blocks or problem.ordered_sets:
-            return f"HiGHS cannot hold '{(problem.blocks or problem.ordered_sets)[0].name}'"
-        return None if problem.leader_is_linear else "the leader is nonlinear, and HiGHS solves linear models"
-
-    def reservation(self, problem: Problem) -> str | None:
+            return unrelated(f"HiGHS cannot hold '{(problem.blocks or problem.ordered_sets)[0].name}'")
+        if not problem.leader_is_linear:
+            return unrelated("the leader is nonlinear, and HiGHS solves linear models")
         if any(follower.block._big_m for follower in problem.followers):
-            return "a result that rests on the user's bounds would prove nothing"
-        if reason := self.quick_refusal(problem):
-            return reason
+            return passed_over("a result that rests on the user's bounds would prove nothing")
         if sum(len(follower.rows) + 2 * len(follower.variables) for follower in problem.followers) < _FEW_PAIRS:
-            return "with so few pairs, sos1 is done before the bounds would be proved"
+            return passed_over("with so few pairs, sos1 is done before the bounds would be proved")
         for follower in problem.followers:
             if any(limit == math.inf for limit, _ in prove_multiplier_bounds(follower, problem.box).values()):
-                return f"the rows of '{follower.name}' have no structure that bounds their multipliers"
+                return passed_over(f"the rows of '{follower.name}' have no structure that bounds their multipliers")
         return None
+
+    def prepare(self, problem: Problem, run: Run) -> object:
+        return _bounded(problem, run)
 
     def reformulate(self, problem: Problem) -> Any:
         copy, pairs, _ = _bounded(problem, Run())
@@ -93,22 +85,20 @@ class Balas(BigM):
     summary = "optimality conditions as convex-hull disjunctions with proved bounds, on HiGHS"
     transformation = "gdp.hull"
 
-    def reservation(self, problem: Problem) -> str | None:
-        return "for these disjunctions its relaxation equals big-m's, with more variables"
-
 
 def _bounded(problem: Problem, run: Run) -> tuple[WorkingCopy, list[Pair], list[Limit]]:
     copy = WorkingCopy(problem, run)
     copy.add_kkt()
     pairs = copy.take_pairs()
     if not is_linear_model(copy.model):
-        raise ModelError("the followers' optimality conditions are nonlinear, and HiGHS solves linear models")
+        raise Declined(Refusal("the followers' optimality conditions are nonlinear, and HiGHS solves linear models"))
     limits = limit_pairs(copy, pairs, run)
     if not run.stopped and (
         missing := next((limit for limit in limits if not limit.usable and limit.supplied is None), None)
     ):
-        raise ModelError(
+        cause = (
             f"no bound up to {LARGEST_LIMIT:g} could be proved for the {missing.quantity} of {missing.component}; "
             "supply one with Follower.big_m, or use sos1"
         )
+        raise Declined(Refusal(cause))
     return copy, pairs, limits

@@ -7,8 +7,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, interval
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.algebra.expressions import bounds, interval
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel
 from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multiplier_bounds

@@ -5,11 +5,12 @@ import math
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import evaluate, holding, minimised
-from bilevel_toll.core.kkt import add_block
+from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised
+from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.rows import between
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS, LinearModel, SmoothModel, Solution, is_linear_model, optimize
 from bilevel_toll.solvers.strategies.kkt.active_set import on_face, pinned
@@ -23,16 +24,19 @@ _TIGHT = 1e-8
 _FAR = 1e7  # an objective this far out marks a direction worth testing for unboundedness
 
 
-def kkt_refusal(problem: Problem, *, exact: bool = True) -> str | None:
+def kkt_refusal(problem: Problem, *, exact: bool = True) -> Refusal | None:
     """Why optimality conditions cannot stand in for the followers, or None. Unless `exact`, points are enough."""
     for follower in problem.followers:
         if follower.pessimistic:
-            return f"the follower '{follower.name}' is pessimistic, and KKT conditions let the leader pick the reply"
+            return unrelated(
+                f"the follower '{follower.name}' is pessimistic, and KKT conditions let the leader pick the reply"
+            )
         if (integer := next((v for v in follower.variables if v.is_integer()), None)) is not None:
-            return f"the follower's variable '{integer.name}' is integer, which KKT conditions do not cover"
-    reasons = [*problem.nonconvex.values(), *(block.expansion_refusal() for block in problem.blocks)]
-    reasons += [block.expansion_omits() for block in problem.blocks if exact]
-    return next(filter(None, reasons), None)
+            return unrelated(f"the follower's variable '{integer.name}' is integer, which KKT conditions do not cover")
+    for block in problem.blocks:
+        if cause := block.expansion_refusal() or (block.expansion_omits() if exact else None):
+            return Refusal(cause, block)
+    return next(iter(problem.nonconvex.values()), None)
 
 
 def define_sos1(copy: WorkingCopy, pairs: list[Pair]) -> None:
@@ -68,8 +72,9 @@ def face_model(copy: WorkingCopy) -> SmoothModel:
 def solve_single_level(copy: WorkingCopy, pairs: list[Pair], attempt: Attempt, step: str, *, valid: bool) -> Solution:
     """Solve the copy globally and submit its answer. With `valid`, it is a relaxation, so its bound counts."""
     run = attempt.run
-    start = None if attempt.incumbent is None else _completed(copy, pairs, attempt.incumbent.values, run.part(0.1))
-    lacks_start = attempt.incumbent is None and len(pairs) >= _MANY_PAIRS and is_linear_model(copy.model)
+    found = attempt.incumbent if attempt.history else None  # by a search, and not by doing nothing
+    start = None if found is None else _completed(copy, pairs, found.values, run.part(0.1))
+    lacks_start = found is None and len(pairs) >= _MANY_PAIRS and is_linear_model(copy.model)
     if lacks_start and (start := alternate(copy, pairs, run.part(0.3))):
         attempt.submit(copy.to_original(start))
         attempt.end_round("alternation")

@@ -15,9 +15,9 @@ from pyomo.common.collections import ComponentMap
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bilevel_toll.core.expressions import interval
-from bilevel_toll.core.kkt import bound_rows
+from bilevel_toll.core.algebra.expressions import interval
 from bilevel_toll.core.problem import FollowerProblem
+from bilevel_toll.core.reformulation.kkt import bound_rows
 
 Array = NDArray[np.float64]
 

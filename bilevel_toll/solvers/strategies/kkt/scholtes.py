@@ -13,9 +13,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, ordinary_size
+from bilevel_toll.core.algebra.expressions import bounds, ordinary_size
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SmoothModel, Solution
 from bilevel_toll.solvers.strategies.kkt.active_set import on_face, pinned
@@ -34,15 +35,16 @@ class Scholtes(Strategy):
     summary = "complementarities relaxed step by step on Ipopt, from several starts; local"
     exact = False
 
-    def refusal(self, problem: Problem) -> str | None:
-        discrete = [variable for variable in problem.leader_variables if variable.is_integer()] + problem.ordered_sets
-        return kkt_refusal(problem, exact=False) or (
-            f"'{discrete[0].name}' is discrete, and Ipopt is not" if discrete else None
-        )
-
-    def reservation(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
+        if refusal := kkt_refusal(problem, exact=False):
+            return refusal
+        if (
+            discrete := [variable for variable in problem.leader_variables if variable.is_integer()]
+            + problem.ordered_sets
+        ):
+            return unrelated(f"'{discrete[0].name}' is discrete, and Ipopt is not")
         size = sum(block.expanded_size() for block in problem.blocks)
-        return f"the equilibrium expands to {size} pairs" if size > _MOST_EXPANDED_PAIRS else None
+        return passed_over(f"the equilibrium expands to {size} pairs") if size > _MOST_EXPANDED_PAIRS else None
 
     def reformulate(self, problem: Problem) -> Any:
         copy, _ = _build(problem)

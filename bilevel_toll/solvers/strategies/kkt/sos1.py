@@ -7,7 +7,8 @@ sure to hold at every optimal reply and so give a valid bound. If that leaves a 
 from typing import Any
 
 from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.refusal import Refusal, passed_over
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1, kkt_refusal, solve_single_level
 from bilevel_toll.solvers.strategies.kkt.duality import define_duality
@@ -20,13 +21,14 @@ class Sos1(Strategy):
     name = "sos1"
     summary = "optimality conditions as SOS1 pairs, solved globally by SCIP; needs no bounds"
 
-    def refusal(self, problem: Problem) -> str | None:
-        return kkt_refusal(problem)
-
-    def reservation(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
+        if refusal := kkt_refusal(problem):
+            return refusal
         size = sum(block.expanded_size() for block in problem.blocks)
         if size > _MOST_EXPANDED_PAIRS:
-            return f"the equilibrium expands to {size} pairs; above {_MOST_EXPANDED_PAIRS}, a global solve is slow"
+            return passed_over(
+                f"the equilibrium expands to {size} pairs; above {_MOST_EXPANDED_PAIRS}, a global solve is slow"
+            )
         return None
 
     def reformulate(self, problem: Problem) -> Any:

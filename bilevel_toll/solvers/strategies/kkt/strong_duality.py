@@ -10,7 +10,8 @@ There is nothing to branch on but products with the leader's variables, which SC
 from typing import Any
 
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
+from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1, kkt_refusal, solve_single_level
 from bilevel_toll.solvers.strategies.kkt.duality import define_duality
@@ -21,16 +22,13 @@ class StrongDuality(Strategy):
     name = "strong-duality"
     summary = "primal and dual feasibility with a zero duality gap, solved globally"
 
-    def refusal(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
         if not problem.followers or problem.blocks:
-            return "it needs LP or QP followers, and no other kind"
+            return unrelated("it needs LP or QP followers, and no other kind")
         for follower in problem.followers:
             if follower.kind == "NLP":
-                return f"the follower '{follower.name}' is neither an LP nor a QP"
+                return unrelated(f"the follower '{follower.name}' is neither an LP nor a QP")
         return kkt_refusal(problem)
-
-    def reservation(self, problem: Problem) -> str | None:
-        return "its products of multipliers and leader variables are usually slower than sos1"
 
     def reformulate(self, problem: Problem) -> Any:
         return _build(problem)[0].model

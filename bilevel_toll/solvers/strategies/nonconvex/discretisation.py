@@ -10,10 +10,12 @@ Every master is a relaxation, so its bound is valid. Answers come from the follo
 
 import math
 
-from bilevel_toll.core.convexity import nodes, root_of
-from bilevel_toll.core.expressions import bounds, interval, variables_in
+from bilevel_toll.core.algebra.convexity import nodes, root_of
+from bilevel_toll.core.algebra.expressions import bounds, interval, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
+from bilevel_toll.core.refusal import Refusal, unfit, unrelated
 from bilevel_toll.solvers.driver import drive
+from bilevel_toll.solvers.oracles.oracle import global_obstacle, with_its_reason
 from bilevel_toll.solvers.strategies.nonconvex.master import Master, needs_cuts
 from bilevel_toll.solvers.strategies.nonconvex.rivals import Equalities
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -25,22 +27,19 @@ class Discretisation(Strategy):
     name = "discretisation"
     summary = "cuts from the globally optimal replies of followers that are not convex"
 
-    def lack(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
         curved = (f for f in problem.followers if f in problem.nonconvex or (f.has_integers and not f.is_linear))
-        if any(variable.is_continuous() for follower in curved for variable in follower.variables):
-            return None
-        return "it is for followers with continuous variables that are neither linear nor convex"
-
-    def refusal(self, problem: Problem) -> str | None:
+        if not any(variable.is_continuous() for follower in curved for variable in follower.variables):
+            return unrelated("it is for followers with continuous variables that are neither linear nor convex")
         if problem.blocks:
-            return f"'{problem.blocks[0].name}' cannot stand beside a follower that is not convex"
+            return unfit(problem.blocks[0], "cannot stand beside a follower that is not convex")
         for follower in problem.followers:
             if follower.pessimistic:
-                return f"the follower '{follower.name}' is pessimistic, in a problem that is not convex"
-            if needs_cuts(problem, follower) and (reason := _obstacle(problem, follower)):
-                return (
-                    f"{problem.nonconvex.get(follower, f'{follower.name!r} has no exact KKT conditions')}, and {reason}"
-                )
+                return unfit(follower, "is pessimistic, in a problem that is not convex")
+            if needs_cuts(problem, follower) and (
+                obstacle := global_obstacle(problem, follower) or _obstacle(problem, follower)
+            ):
+                return with_its_reason(problem, follower, obstacle)
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
@@ -57,9 +56,7 @@ class Discretisation(Strategy):
 
 
 def _obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
-    if follower.duals:
-        return f"so the duals of '{follower.name}' have no meaning"
-    for variable in (*follower.variables, *follower.parameters):
+    for variable in follower.parameters:
         if not all(map(math.isfinite, problem.box.get(variable) or bounds(variable))):
             return f"a global solve needs bounds on '{variable.name}'"
     for part, body in ((follower.objective, follower.cost), *((row, row.body) for row in follower.rows)):

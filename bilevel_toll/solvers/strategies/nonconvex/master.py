@@ -6,15 +6,15 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.convexity import Convexity
-from bilevel_toll.core.expressions import evaluate, holding, load, minimised, nearest_allowed, ordinary_size
-from bilevel_toll.core.kkt import define_kkt
+from bilevel_toll.core.algebra.convexity import Convexity
+from bilevel_toll.core.algebra.expressions import evaluate, holding, load, minimised, nearest_allowed, ordinary_size
+from bilevel_toll.core.algebra.rows import between
+from bilevel_toll.core.checking.replies import best_reply
+from bilevel_toll.core.checking.true_replies import refined
 from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.replies import best_reply
+from bilevel_toll.core.reformulation.kkt import define_kkt
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.result import TOLERANCE
-from bilevel_toll.core.rows import between
-from bilevel_toll.core.true_replies import refined
-from bilevel_toll.core.working_copy import WorkingCopy
 from bilevel_toll.solvers.single_level import exact_solver, optimize
 from bilevel_toll.solvers.strategies.cutting.disjunctions import Disjunctions
 from bilevel_toll.solvers.strategies.kkt.active_set import pinned
@@ -129,9 +129,7 @@ class Master:
             allowed = all(row.violation() <= TOLERANCE for row in self.problem.rows)
         if not (allowed and self.attempt.improves(objective)) or self.attempt.closed:
             return True
-        rejected, passed = self.attempt.rejected, self.attempt.submit(values).certificate.passed
-        self.attempt.rejected = rejected  # a trial point that fails is no fault
-        return passed
+        return self.attempt.try_out(values)
 
     def _offer_best_tie(self, replies: ComponentMap) -> None:
         """Hold what the followers see, and let the leader choose the rest, among replies as good as these.

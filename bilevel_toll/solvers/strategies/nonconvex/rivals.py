@@ -6,11 +6,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import bounds, is_number, set_size, variables_in
-from bilevel_toll.core.kkt import bound_rows
+from bilevel_toll.core.algebra.expressions import bounds, is_number, set_size, variables_in
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.checking.replies import ExactSolver, ReplyModel
 from bilevel_toll.core.problem import FollowerProblem
-from bilevel_toll.core.replies import ExactSolver, ReplyModel
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.reformulation.kkt import bound_rows
 
 
 class Equalities:

@@ -10,8 +10,8 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bilevel_toll.core.expressions import bounds, minimised
-from bilevel_toll.core.linear import Columns, Linear
+from bilevel_toll.core.algebra.expressions import bounds
+from bilevel_toll.core.algebra.linear import Columns, Linear
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
@@ -37,7 +37,7 @@ class Market:
 
 def recognise(problem: Problem) -> Market:
     """Raises `ModelError`, which names the first part of the model that does not fit."""
-    for part in (*problem.blocks, *problem.ordered_sets, *(pair.row for pair in problem.complements)):
+    for part in (*problem.blocks, *problem.special_parts):
         raise ModelError(f"'{part.name}' is no part of a network pricing problem")
     for follower in problem.followers:
         if (
@@ -49,15 +49,15 @@ def recognise(problem: Problem) -> Market:
             raise ModelError(f"the follower '{follower.name}' is not an optimist who pays tolls on a shortest path")
     if not problem.followers:
         raise ModelError("there is no follower")
-    variables = problem.leader_variables
-    column = Columns(variables)
+    leader = problem.leader
+    column = Columns(leader.variables)
     cost, constant, earnings = _read_objective(problem, column)
     commodities = [found for follower in problem.followers for found in _commodities(follower, column, earnings)]
-    lower, upper = np.array([problem.box.get(v) or bounds(v) for v in variables], dtype=float).T
-    for j in np.flatnonzero((sum(commodity.tolls.sum(axis=0) for commodity in commodities) > 0) & (lower < 0)):
-        raise ModelError(f"the toll '{variables[j].name}' may be negative")
-    rows = column.rows((row.lower, _linear(row, row.body, column), row.upper) for row in problem.rows)
-    return Market(variables, lower, upper, cost, constant, *rows, commodities)
+    for j in np.flatnonzero((sum(commodity.tolls.sum(axis=0) for commodity in commodities) > 0) & (leader.lower < 0)):
+        raise ModelError(f"the toll '{leader.variables[j].name}' may be negative")
+    for row in leader.own_linear.others:
+        raise ModelError(f"'{row.name}' is not linear in the leader's own variables")
+    return Market(leader.variables, leader.lower, leader.upper, cost, constant, *leader.own_linear.arrays, commodities)
 
 
 def _linear(part: Any, expression: Any, column: Columns) -> Linear:
@@ -68,7 +68,7 @@ def _linear(part: Any, expression: Any, column: Columns) -> Linear:
 
 def _read_objective(problem: Problem, column: Columns) -> tuple[Floats, float, dict[int, dict[int, float]]]:
     """The leader's own costs, and by each flow's `id`, what a unit of it earns per unit of each toll."""
-    form, cost = generate_standard_repn(minimised(problem.objective)), np.zeros(len(column.variables))
+    form, cost = generate_standard_repn(problem.leader.cost), np.zeros(len(column.variables))
     earnings: dict[int, dict[int, float]] = defaultdict(dict)
     products = [sorted(pair, key=lambda variable: variable in column) for pair in form.quadratic_vars]
     plain = form.nonlinear_expr is None and all(variable in column for variable in form.linear_vars)

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.expressions import nearest_allowed
+from bilevel_toll.core.algebra.expressions import nearest_allowed
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Declined, Refusal, unrelated
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.path_pricing.commodity import Commodity
 from bilevel_toll.solvers.strategies.path_pricing.local import LocalSearch, Pricing
 from bilevel_toll.solvers.strategies.path_pricing.program import PricingProgram, leader_program
@@ -23,14 +25,17 @@ _PADDING = 1e-9
 class NetworkPricing(Strategy):
     name = "network-pricing"
     summary = "tolls on shortest paths: a local search over undominated paths, then a MILP with proved bounds, on HiGHS"
-    self_starting = True
 
-    def refusal(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
         try:
             recognise(problem)
         except ModelError as error:
-            return str(error)
+            return unrelated(str(error))
         return None
+
+    def prepare(self, problem: Problem, run: Run) -> object:
+        market = recognise(problem)
+        return _ceilings(market, [commodity.toll_limits(None, thorough=False) for commodity in market.commodities])
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         market, run = recognise(problem), attempt.run
@@ -98,7 +103,8 @@ def _ceilings(market: Market, limits: list[Floats]) -> Floats:
     deterrent = np.where([variable.is_integer() for variable in market.variables], np.ceil(deterrent), deterrent)
     upper = np.where(charged & ~held, np.minimum(market.upper, deterrent), market.upper)
     for j in np.flatnonzero(charged & np.isinf(upper)):
-        raise ModelError(f"no upper bound could be proved for the toll '{market.variables[j].name}'")
+        toll = market.variables[j]
+        raise Declined(Refusal(f"no upper bound could be proved for the toll '{toll.name}'", toll))
     return upper
 
 

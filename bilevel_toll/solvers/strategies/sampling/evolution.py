@@ -1,7 +1,6 @@
 """`evolution`: differential evolution (Storn and Price, 1997) over a few bounded variables of the leader.
 
-It asks each block and follower only for its reply, so it serves blocks that offer no ability, and mixtures of them
-with declared followers. It proves no bound.
+It asks each follower only for its reply, so it serves blocks that offer no ability, in any mixture. It proves no bound.
 """
 
 import math
@@ -11,13 +10,15 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import NonlinearConstraint, differential_evolution
 
-from bilevel_toll.core.expressions import bounds, evaluate, holding, minimised
+from bilevel_toll.core.algebra.expressions import evaluate, holding
+from bilevel_toll.core.algebra.rows import Complement, Row
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unfit, unrelated
 from bilevel_toll.core.result import TOLERANCE
-from bilevel_toll.core.rows import Complement, Row
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.responses import with_replies
+from bilevel_toll.solvers.oracles.oracle import oracle_refusal
+from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _MOST_VARIABLES = 20
@@ -31,25 +32,20 @@ class Evolution(Strategy):
     summary = "differential evolution over the leader's variables, from the followers' replies alone; local"
     exact = False
 
-    def lack(self, problem: Problem) -> str | None:
-        return None if any(block.inputs() for block in problem.blocks) else "it needs a follower block with inputs"
-
-    def refusal(self, problem: Problem) -> str | None:
-        if not 0 < len(problem.leader_variables) <= _MOST_VARIABLES:
-            return f"it needs a leader with between 1 and {_MOST_VARIABLES} variables"
-        for variable, (lower, upper) in zip(problem.leader_variables, _ranges(problem), strict=True):
-            if not math.isfinite(upper - lower):
-                return f"'{variable.name}' needs a lower and an upper bound"
-        for follower in (follower for follower in problem.followers if follower.pessimistic or follower.duals):
-            return f"the follower '{follower.name}' is pessimistic, or has a dual in use"
-        return None
-
-    def reservation(self, problem: Problem) -> str | None:
-        return "it is slow, and runs only if no other strategy suits the problem"
+    def decline(self, problem: Problem) -> Refusal | None:
+        leader = problem.leader
+        if not problem.parameters:
+            return unrelated("no follower sees a decision of the leader")
+        if not 0 < len(leader.variables) <= _MOST_VARIABLES:
+            return Refusal(f"it needs a leader with between 1 and {_MOST_VARIABLES} variables")
+        if refusal := oracle_refusal(problem):
+            return refusal
+        endless = np.flatnonzero(np.isinf(leader.upper - leader.lower))
+        return unfit(leader.variables[endless[0]], "needs a lower and an upper bound") if endless.size else None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
-        run, best = attempt.run, math.inf
-        rows: list[Row | Complement] = [*problem.rows, *problem.complements]
+        run, leader, best = attempt.run, problem.leader, math.inf
+        rows: list[Row | Complement] = [*leader.rows, *leader.pairs]
 
         @lru_cache(maxsize=_POPULATION * _MOST_VARIABLES)
         def outcome(decision: tuple[float, ...]) -> tuple[float, float]:
@@ -60,7 +56,7 @@ class Evolution(Strategy):
             if (values := with_replies(problem, decision, run)) is None:
                 return math.inf, math.inf
             with holding(values):
-                cost, broken = evaluate(minimised(problem.objective)), max((row.violation() for row in rows), default=0)
+                cost, broken = evaluate(leader.cost), max((row.violation() for row in rows), default=0)
             if broken <= TOLERANCE / 100 and cost < best and attempt.submit(values).certificate.passed:
                 best = cost
                 attempt.end_round(self.name)
@@ -72,16 +68,12 @@ class Evolution(Strategy):
         with suppress(OutOfTime), np.errstate(invalid="ignore"):
             differential_evolution(
                 lambda decision: part(0, decision),
-                _ranges(problem),
+                np.column_stack([leader.lower, leader.upper]),
                 constraints=NonlinearConstraint(lambda decision: part(1, decision), -math.inf, TOLERANCE / 100),
-                integrality=[variable.is_integer() for variable in problem.leader_variables],
+                integrality=leader.integer,
                 popsize=_POPULATION,
                 maxiter=_GENERATIONS,
                 tol=_SPREAD,
                 seed=run.options.seed,
                 polish=False,
             )
-
-
-def _ranges(problem: Problem) -> list[tuple[float, float]]:
-    return [problem.box.get(variable) or bounds(variable) for variable in problem.leader_variables]

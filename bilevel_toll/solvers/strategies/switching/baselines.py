@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bilevel_toll.core.problem import Problem
 from bilevel_toll.solvers.options import Options
 from bilevel_toll.solvers.strategies.switching.ability import Flags, HasLayout
 from bilevel_toll.solvers.strategies.switching.continuation import sigmoid, smoothed
@@ -18,12 +17,7 @@ INCREMENT = 0.25  # of the steepness
 MOST_STAGES = 60
 
 
-class _Baseline(SwitchingSearch):
-    def reservation(self, problem: Problem) -> str | None:
-        return "it is a baseline from the literature, which runs on request"
-
-
-class Approximation(_Baseline):
+class Approximation(SwitchingSearch):
     name = "approximation"
     summary = "Ekström's continuation on a smoothed cost of the switches; local"
 
@@ -44,7 +38,7 @@ class Approximation(_Baseline):
         end_round(**figures(design))
 
 
-class Incremental(_Baseline):
+class Incremental(SwitchingSearch):
     name = "incremental"
     summary = "Ekström's method of turning on one switch at a time, by Verhoef's index, while that pays; local"
 

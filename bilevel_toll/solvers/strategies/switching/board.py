@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bilevel_toll.core.expressions import is_linear
-from bilevel_toll.core.rows import Row
+from bilevel_toll.core.algebra.expressions import is_linear
+from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.leader.switches import Switch
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
-from bilevel_toll.solvers.strategies.descent.region import Region
 from bilevel_toll.solvers.strategies.switching.ability import Flags, Positions
-from bilevel_toll.solvers.strategies.switching.reading import Switch
 
 _ROUNDING = 1e-10  # of a row's largest coefficient
 _WIDE_ROWS = 4
@@ -44,7 +44,7 @@ class Board:
     """
 
     def __init__(self, reduced: ReducedProblem, switches: list[Switch]) -> None:
-        self._reduced, self.binaries = reduced, reduced.leader.integers()
+        self._reduced, self.binaries = reduced, np.flatnonzero(reduced.leader.integer)
         self.levels = np.setdiff1d(np.arange(reduced.start.size), self.binaries)
         place = {id(reduced.variables[v]): i for part in (self.levels, self.binaries) for i, v in enumerate(part)}
         level, binary = np.array([(place[id(s.variable)], place[id(s.binary)]) for s in switches]).reshape(-1, 2).T

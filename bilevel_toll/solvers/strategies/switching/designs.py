@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from bilevel_toll.core.leader.switches import Switch
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.descent.augmented import Lagrangian
 from bilevel_toll.solvers.strategies.descent.reduced import SEARCH_GAP, ReducedProblem, Visit
 from bilevel_toll.solvers.strategies.switching.ability import Flags, HasLayout, Positions
 from bilevel_toll.solvers.strategies.switching.board import Board, Setting, is_on_board
 from bilevel_toll.solvers.strategies.switching.quadratic import Quadratic, gauss_newton
-from bilevel_toll.solvers.strategies.switching.reading import Switch
 
 PRECISION = 1e-5  # of the designer's `worth`: a smaller improvement is not pursued
 _LEAST_LEVEL = 1e-8  # of its span: anything smaller is off

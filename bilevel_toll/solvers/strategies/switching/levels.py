@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.descent.quasi_newton import descend
-from bilevel_toll.solvers.strategies.descent.region import Region
+from bilevel_toll.solvers.numerics.quasi_newton import descend
+from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.strategies.switching.ability import Flags, Positions
 from bilevel_toll.solvers.strategies.switching.designs import Design, Designer
 
@@ -85,7 +85,7 @@ def refine(
 
     if entries.size and not designer.stopped():
         lower, upper = (board.least, board.most) if penalty else (board.lowest, board.highest)
-        region = Region.of(lower[entries], upper[entries])
+        region = Region.box(lower[entries], upper[entries])
         start = np.clip(design.level[entries], region.lower, region.upper)
 
         def stop() -> bool:

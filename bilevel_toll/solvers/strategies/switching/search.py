@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.core.expressions import variables_in
+from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unfit, unrelated
 from bilevel_toll.solvers.options import Options
-from bilevel_toll.solvers.strategies.descent.leader import Leader
+from bilevel_toll.solvers.strategies.descent.ability import Differentiable
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
-from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity, block_refusal, evaluation_budget
+from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity, evaluation_budget, gradient_refusal
 from bilevel_toll.solvers.strategies.switching.board import is_on_board
 from bilevel_toll.solvers.strategies.switching.continuation import Shape, logarithm, sigmoid, thin_out
 from bilevel_toll.solvers.strategies.switching.designs import Design, Designer
 from bilevel_toll.solvers.strategies.switching.groups import Groups
 from bilevel_toll.solvers.strategies.switching.levels import DENSE, fit, refine, regrow, trim
 from bilevel_toll.solvers.strategies.switching.moves import Mover
-from bilevel_toll.solvers.strategies.switching.reading import read
 from bilevel_toll.solvers.strategies.switching.rows import RowKeeper
 from bilevel_toll.solvers.strategy import Attempt
 
@@ -37,31 +37,18 @@ HOPE = 6  # a start is left when this many more rounds of moves like the last wo
 SECOND_LOOKS = 4  # moves whose levels are fitted although they lost at first sight
 
 
-class Discrete(Sensitivity):
-    """A search for a leader with discrete choices, whose switches are read first."""
-
-    def lack(self, problem: Problem) -> str | None:
-        if reason := super().lack(problem):
-            return reason
-        discrete = problem.complements or problem.ordered_sets or any(v.is_integer() for v in problem.leader_variables)
-        return None if discrete else "the leader has no integer variable"
-
-    def refusal(self, problem: Problem) -> str | None:
-        if reason := block_refusal(problem):
-            return reason
-        unread = read(problem).unread
-        return unread and f"'{unread}' does more than keep a continuous variable at 0"
-
-    def leader(self, problem: Problem) -> Leader:
-        return read(problem).leader
-
-
-class SwitchingSearch(Discrete):
+class SwitchingSearch(Sensitivity):
     name = "search"
     summary = "continuation and cuts as starts, then moves that add, drop and swap switches or shift a cut; local"
+    needs = Differentiable
 
-    def refusal(self, problem: Problem) -> str | None:
-        return super().refusal(problem) or switching_refusal(problem)
+    def decline(self, problem: Problem) -> Refusal | None:
+        if not problem.leader.is_discrete:
+            return unrelated("the leader has no integer variable")
+        return gradient_refusal(problem) or switching_refusal(problem)
+
+    def leader(self, problem: Problem) -> LeaderForm:
+        return problem.leader.switched
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
         budget = evaluation_budget(attempt)
@@ -69,31 +56,32 @@ class SwitchingSearch(Discrete):
         def stopped() -> bool:
             return reduced.run.stopped or reduced.evaluations >= budget or attempt.closed
 
-        self.design(Designer(reduced, read(attempt.problem).switches, stopped), attempt.run.options, end_round)
+        self.design(Designer(reduced, reduced.leader.switches, stopped), attempt.run.options, end_round)
         attempt.cut_short = "iteration_limit" if reduced.evaluations >= budget else None
 
     def design(self, designer: Designer, options: Options, end_round: Callable[..., None]) -> None:
         _LocalSearch(designer, options, end_round).run()
 
 
-def switching_refusal(problem: Problem) -> str | None:
+def switching_refusal(problem: Problem) -> Refusal | None:
     """Why the leader's integers are not all switches, or binaries that only their rows and costs concern, or None."""
-    reading = read(problem)
-    leader, sense = reading.leader, {id(switch.binary): switch.on for switch in reading.switches}
-    if both := [switch.binary for switch in reading.switches if switch.on != sense[id(switch.binary)]]:
-        return f"'{both[0].name}' turns some variables on and others off"
-    gates = {id(switch.binary) for switch in reading.switches if switch.gated}
-    in_inputs = {id(variable) for inputs in leader.inputs for variable in variables_in(inputs)}
+    leader = problem.leader.switched
+    sense = {id(switch.binary): switch.on for switch in leader.switches}
+    if both := [switch.binary for switch in leader.switches if switch.on != sense[id(switch.binary)]]:
+        return unfit(both[0], "turns some variables on and others off")
+    gates = {id(switch.binary) for switch in leader.switches if switch.gated}
     in_rows = {id(variable): row for row in leader.rows if not is_on_board(row) for variable in row.variables}
     for variable in (variable for variable in leader.variables if variable.is_integer()):
         lower, upper = leader.box[variable]
         if lower < 0 or upper > 1:
-            return f"'{variable.name}' is an integer, and no binary"
-        if lower < upper and id(variable) in in_inputs - gates:
-            return f"'{variable.name}' acts on the followers directly, and not by switching a variable on"
+            return unfit(variable, "is an integer, and no binary")
+        if lower < upper and variable in problem.parameters and id(variable) not in gates:
+            return unfit(variable, "acts on the followers directly, and not by switching a variable on")
         if lower < upper and id(variable) not in sense and id(variable) in in_rows:
-            return f"'{in_rows[id(variable)].name}' uses '{variable.name}', which switches no variable on"
-    return None if sense else "no binary switches a continuous variable on"
+            return unfit(in_rows[id(variable)], f"uses '{variable.name}', which switches no variable on")
+        if lower < upper and variable.parent_block() is None and id(variable) in in_rows:
+            return unfit(in_rows[id(variable)], "does more than keep a continuous variable at 0")
+    return None if sense else Refusal("no binary switches a continuous variable on")
 
 
 def figures(design: Design) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
 from scipy import sparse
 
-from bilevel_toll.core.expressions import evaluate, holding, variables_in
+from bilevel_toll.core.algebra.expressions import evaluate, holding, variables_in
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run

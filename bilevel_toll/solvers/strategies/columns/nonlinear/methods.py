@@ -8,10 +8,10 @@ from typing import cast
 import numpy as np
 import pyomo.environ as pyo
 
-from bilevel_toll.core.expressions import holding, minimised, scale_of, variables_in
+from bilevel_toll.core.algebra.expressions import holding, minimised, scale_of, variables_in
+from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.rows import between
-from bilevel_toll.core.working_copy import WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import optimize
 from bilevel_toll.solvers.strategies.columns.leader import structure_refusal
@@ -31,7 +31,6 @@ class Multistart(Strategy):
     name = "multistart"
     summary = "sequential linear programming with generated columns, from several starts; local"
     exact = False
-    self_starting = conclusive = True
     needs = Steppable
 
     def refusal(self, problem: Problem) -> str | None:

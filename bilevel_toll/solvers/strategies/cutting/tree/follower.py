@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bilevel_toll.core.lattice import lattice_step
+from bilevel_toll.core.algebra.lattice import lattice_step
 from bilevel_toll.errors import SolverError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated

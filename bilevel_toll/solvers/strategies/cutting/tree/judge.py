@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.algebra.linear import activities
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
 from bilevel_toll.solvers.backends.scip_tree import Cut, Node, Verdict
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.core.linear import activities
 from bilevel_toll.solvers.strategies.cutting.tree.interdiction import Interdiction
 from bilevel_toll.solvers.strategies.cutting.tree.intersection import Intersections
 from bilevel_toll.solvers.strategies.cutting.tree.problem import MatrixProblem

@@ -8,16 +8,15 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from bilevel_toll.core.expressions import bounds, minimised, nearest_allowed, ordinary_size, typical
-from bilevel_toll.core.lattice import lattice_step
-from bilevel_toll.core.linear import Columns
+from bilevel_toll.core.algebra.expressions import bounds, minimised, nearest_allowed, ordinary_size, typical
+from bilevel_toll.core.algebra.lattice import lattice_step
+from bilevel_toll.core.algebra.linear import Columns, implied_bounds
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.rows import Row
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
-from bilevel_toll.core.linear import implied_bounds
 from bilevel_toll.solvers.strategies.cutting.tree.follower import SLACK, MatrixFollower
 
 

@@ -4,8 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from bilevel_toll.core.expressions import is_linear
+from bilevel_toll.core.algebra.expressions import is_linear
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.errors import ModelError, OutOfTime
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_tree import Tree, planted
@@ -24,31 +25,15 @@ _LONGEST_ROUND = 1000  # nodes
 class BranchAndCut(Strategy):
     name = "branch-and-cut"
     summary = "one tree, with interdiction, intersection and no-good cuts from the integer followers' replies"
-    self_starting = True
 
-    def refusal(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
         if not any(follower.has_integers for follower in problem.followers):
-            return "no follower has an integer variable"
-        for part in (*problem.blocks, *problem.ordered_sets, *(pair.row for pair in problem.complements)):
-            return f"'{part.name}' is not a linear row"
-        for follower in problem.followers:
-            if follower.pessimistic or follower.duals:
-                return f"the follower '{follower.name}' is pessimistic, or has a dual in use"
-            if not follower.cost_form.has_fixed_coefficients:
-                return f"'{follower.objective.name}' is not linear"
-            for row in (row for row in follower.rows if not is_linear(row.body)):
-                return f"'{row.name}' is not linear"
-            own = follower.view.position
-            for variable in (v for row in follower.rows for v in row.variables if id(v) not in own):
-                if variable in problem.reply_variables or not variable.is_integer():
-                    return (
-                        f"the rows of '{follower.name}' hold '{variable.name}', which is not an integer of the leader"
-                    )
-        if not problem.leader_is_linear:
-            return "the leader is not linear"
+            return unrelated("no follower has an integer variable")
+        if (cause := _beyond_linear(problem)) is not None:
+            return unrelated(cause)
         size = len(problem.variables)
         cells = size * (size + sum(len(follower.rows) for follower in problem.followers))
-        return "the problem is too large for its dense arrays" if cells > _MOST_CELLS else None
+        return Refusal("the problem is too large for its dense arrays") if cells > _MOST_CELLS else None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run = attempt.run
@@ -63,6 +48,23 @@ class BranchAndCut(Strategy):
         elif root.found:
             with suppress(OutOfTime):
                 _Growth(arrays, attempt, run).carry_out(root.values)
+
+
+def _beyond_linear(problem: Problem) -> str | None:
+    """Why it is no mixed-integer linear problem in which optimists see only the leader's integers, or None."""
+    if parts := [*problem.blocks, *problem.special_parts]:
+        return f"'{parts[0].name}' is not a linear row"
+    for follower in problem.followers:
+        if follower.pessimistic or follower.duals:
+            return f"the follower '{follower.name}' is pessimistic, or has a dual in use"
+        if not follower.cost_form.has_fixed_coefficients:
+            return f"'{follower.objective.name}' is not linear"
+        if curved := [row for row in follower.rows if not is_linear(row.body)]:
+            return f"'{curved[0].name}' is not linear"
+        for variable in (v for row in follower.rows for v in row.variables if id(v) not in follower.view.position):
+            if variable in problem.reply_variables or not variable.is_integer():
+                return f"the rows of '{follower.name}' hold '{variable.name}', which is not an integer of the leader"
+    return None if problem.leader_is_linear else "the leader is not linear"
 
 
 class _Growth:

@@ -1,0 +1,1 @@
+"""Pyomo expressions and rows: their terms, ranges, curvature and arrays."""

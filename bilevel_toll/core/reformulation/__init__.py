@@ -1,0 +1,1 @@
+"""Copies of a model in which the followers are algebra."""

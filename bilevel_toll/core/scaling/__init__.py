@@ -1,0 +1,1 @@
+"""The sizes that condition the solvers."""

@@ -1,0 +1,87 @@
+"""The catalogue's rows for the built-in strategies."""
+
+from bilevel_toll.solvers.catalogue import Entry, Role
+from bilevel_toll.solvers.strategies.alternating.strategy import Alternating
+from bilevel_toll.solvers.strategies.bounding.strategy import BranchAndBound
+from bilevel_toll.solvers.strategies.columns.methods import ArcFlow, ColumnGeneration, Direct, Sequential
+from bilevel_toll.solvers.strategies.columns.nonlinear.methods import Global, Multistart
+from bilevel_toll.solvers.strategies.cutting.cutting_plane import (
+    BalasCuts,
+    BigMCuts,
+    CuttingPlane,
+    RankedCuts,
+    ValueFunction,
+)
+from bilevel_toll.solvers.strategies.cutting.tree.strategy import BranchAndCut
+from bilevel_toll.solvers.strategies.decomposition.strategy import Decomposition
+from bilevel_toll.solvers.strategies.descent.ascent import AscentA1, AscentA2
+from bilevel_toll.solvers.strategies.descent.coordinate import Coordinate
+from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity
+from bilevel_toll.solvers.strategies.direct.evaluation import LabelledPaths, LinkBased, MilpPaths
+from bilevel_toll.solvers.strategies.direct.path_generation import PathGeneration
+from bilevel_toll.solvers.strategies.direct.proposals import ScholtesAfterTollSet, Sos1AfterTollSet, TollSet
+from bilevel_toll.solvers.strategies.direct.toll_set import OverTollSet
+from bilevel_toll.solvers.strategies.discrete.strategy import Neighbourhood
+from bilevel_toll.solvers.strategies.kkt.big_m import Balas, BigM
+from bilevel_toll.solvers.strategies.kkt.scholtes import Scholtes
+from bilevel_toll.solvers.strategies.kkt.sos1 import Sos1
+from bilevel_toll.solvers.strategies.kkt.strong_duality import StrongDuality
+from bilevel_toll.solvers.strategies.nonconvex.discretisation import Discretisation
+from bilevel_toll.solvers.strategies.path_pricing.strategy import NetworkPricing
+from bilevel_toll.solvers.strategies.sampling.evolution import Evolution
+from bilevel_toll.solvers.strategies.switching.baselines import Approximation, Incremental
+from bilevel_toll.solvers.strategies.switching.search import SwitchingSearch
+
+_BASELINE = "it is a baseline from the literature, which runs on request"
+_CROSS_CHECK = "it is a slow cross-check, and runs on request"
+
+ENTRIES = (
+    Entry(OverTollSet(), Role.COMPLETE, is_final=True, reads_stated=True),
+    Entry(PathGeneration(), Role.COMPLETE, reads_stated=True),
+    Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK, reads_stated=True),
+    Entry(LinkBased(), Role.COMPLETE, on_request=_CROSS_CHECK, reads_stated=True),
+    Entry(ColumnGeneration(), Role.COMPLETE, reads_stated=True),
+    Entry(Direct(), Role.COMPLETE, reads_stated=True),
+    Entry(ArcFlow(), Role.COMPLETE, reads_stated=True),
+    Entry(Sequential(), Role.COMPLETE, reads_stated=True),
+    Entry(Global(), Role.COMPLETE, is_final=True, reads_stated=True),
+    Entry(NetworkPricing(), Role.COMPLETE),
+    Entry(Decomposition(), Role.COMPLETE),
+    Entry(RankedCuts(), Role.COMPLETE, reads_stated=True),
+    Entry(BigMCuts(), Role.COMPLETE, is_final=True, reads_stated=True),
+    Entry(
+        BalasCuts(),
+        Role.COMPLETE,
+        on_request="it runs on request, since its master is larger than that of cutting-plane-big-m",
+        reads_stated=True,
+    ),
+    Entry(BranchAndCut(), Role.COMPLETE),
+    Entry(Discretisation(), Role.COMPLETE),
+    Entry(BranchAndBound(), Role.PROOF, reads_stated=True),
+    Entry(ValueFunction(), Role.PROOF),
+    Entry(CuttingPlane(), Role.PROOF),
+    Entry(BigM(), Role.PROOF),
+    Entry(Sos1(), Role.PROOF),
+    Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
+    Entry(StrongDuality(), Role.PROOF, on_request="its products of multipliers and decisions are slower than sos1"),
+    Entry(SwitchingSearch(), Role.LOCAL, stand_in=Sensitivity()),
+    Entry(Multistart(), Role.LOCAL, is_final=True, reads_stated=True),
+    Entry(Alternating(), Role.LOCAL),
+    Entry(Neighbourhood(), Role.LOCAL),
+    Entry(Sensitivity(), Role.LOCAL),
+    Entry(Scholtes(), Role.LOCAL),
+    Entry(Evolution(), Role.LOCAL, on_request="it is slow, and runs only if no other strategy suits the problem"),
+    Entry(Approximation(), Role.LOCAL, on_request=_BASELINE),
+    Entry(Incremental(), Role.LOCAL, on_request=_BASELINE),
+    Entry(AscentA1(), Role.LOCAL, on_request=_BASELINE),
+    Entry(AscentA2(), Role.LOCAL, on_request=_BASELINE),
+    Entry(Coordinate(), Role.LOCAL, on_request="it stalls on ridges, and runs on request"),
+)
+
+# TEMPORARY: second classes for one name, chosen by the ability that they need.
+NAMESAKES = (
+    Entry(TollSet(), Role.COMPLETE, reads_stated=True),
+    Entry(LabelledPaths(), Role.COMPLETE, reads_stated=True),
+    Entry(Sos1AfterTollSet(), Role.PROOF, reads_stated=True),
+    Entry(ScholtesAfterTollSet(), Role.LOCAL, reads_stated=True),
+)

@@ -1,0 +1,76 @@
+"""The strategies by name. Other packages add theirs through the entry point group `bilevel_toll.strategies`."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cache
+from importlib.metadata import entry_points
+
+from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.reductions.presolve import Presolve
+from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
+from bilevel_toll.solvers.strategy import Strategy
+
+
+class Role(Enum):
+    """What a strategy brings, which decides its share of the time."""
+
+    COMPLETE = auto()  # answers from the start, and a proof
+    PROOF = auto()  # a proof, though it may take long to meet an answer
+    LOCAL = auto()  # answers alone
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One name.
+
+    Attributes:
+        on_request: Why `auto` passes over it, if it always does.
+        stand_in: The strategy that is meant when this name is asked for on a problem that it is unrelated to.
+        is_final: Whether no other strategy is worth running once this one has ended with an answer.
+        reads_stated: Whether it takes the problem as the user wrote it, with no reduction.
+    """
+
+    strategy: Strategy
+    role: Role
+    on_request: str | None = None
+    stand_in: Strategy | None = None
+    is_final: bool = False
+    reads_stated: bool = False
+
+    @classmethod
+    def of_user(cls, strategy: Strategy) -> "Entry":
+        return cls(strategy, Role.PROOF if strategy.exact else Role.LOCAL, reads_stated=True)
+
+    @property
+    def name(self) -> str:
+        return self.strategy.name
+
+    def problem(self, presolve: Presolve) -> Problem:
+        return presolve.stated if self.reads_stated else presolve.reduced
+
+    def lacks_ability(self, presolve: Presolve) -> bool:
+        needs = self.strategy.needs
+        return needs is not None and not any(isinstance(block, needs) for block in presolve.stated.blocks)
+
+    def decline(self, presolve: Presolve) -> Refusal | None:
+        """The strategy's own refusal, or else that of the catalogue or of a block."""
+        if self.strategy.needs is not None and self.lacks_ability(presolve):
+            return unrelated(f"it needs a follower block that is {self.strategy.needs.__name__}")
+        refusal = self.strategy.decline(self.problem(presolve))
+        if refusal is not None and refusal.kind != "passed over":
+            return refusal
+        advice = (block.reservation(self.name) for block in presolve.stated.blocks)
+        cause = self.on_request or next(filter(None, advice), None)
+        return passed_over(cause) if cause else refusal
+
+
+@cache
+def catalogue() -> dict[str, Entry]:
+    """Every entry by name. Within a role, `auto` tries them in this order."""
+    from bilevel_toll.solvers.built_in import ENTRIES  # `decomposition` solves its parts through this module
+
+    plugged_in = [Entry.of_user(point.load()()) for point in entry_points(group="bilevel_toll.strategies")]
+    entries: dict[str, Entry] = {}
+    for entry in (*ENTRIES, *plugged_in):
+        entries.setdefault(entry.name, entry)
+    return entries

@@ -1,0 +1,140 @@
+"""Blocks and declared followers behind one face, and the order in which they reply."""
+
+import math
+from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentSet
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from bilevel_toll.core.algebra.expressions import bounds, variables_in
+from bilevel_toll.core.problem import FollowerProblem, Problem
+from bilevel_toll.core.refusal import Refusal
+from bilevel_toll.solvers.oracles.declared import DeclaredResponse
+from bilevel_toll.solvers.oracles.plain import PlainResponse
+from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.strategies.descent.ability import Differentiable, Response
+from bilevel_toll.solvers.strategies.switching.ability import HasDiscreteInputs
+
+MOST_SWEEPS = 200  # of best replies in turn, among followers who see each other
+SETTLED = 1e-10  # a relative change in their outputs at which the sweeps end
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """A `follower` whose `outputs` answer its `inputs`, which are expressions in the `parameters`."""
+
+    problem: Problem
+    follower: Any
+    inputs: list[Any]
+    outputs: list[Any]
+    parameters: list[Any]
+
+    @property
+    def is_declared(self) -> bool:
+        return isinstance(self.follower, FollowerProblem)
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.is_declared or isinstance(self.follower, Differentiable)
+
+    def response(self, run: Run) -> Response:
+        """A fresh response, which is then kept warm."""
+        if self.is_declared:
+            return DeclaredResponse(self.problem, self.follower)
+        return (
+            self.follower.response(run)
+            if self.has_gradient
+            else PlainResponse(self.problem, self.follower, self.inputs)
+        )
+
+    def sloped_parameters(self) -> list[Any]:
+        """The parameters along which the gradient tells how the reply moves.
+
+        An integer reply is a step function, and so is that of a linear program along its prices.
+        """
+        follower = self.follower
+        if not self.is_declared:
+            return self.parameters if self.has_gradient else []
+        if all(variable.is_integer() for variable in follower.variables):
+            return []
+        if follower.is_linear and not follower.duals:
+            return variables_in(row.body for row, form in follower.forms.items() if not form.is_numeric)
+        return self.parameters
+
+    def rigid_parameters(self) -> list[Any]:
+        """The parameters at whose fractional values there may be no reply."""
+        if isinstance(self.follower, HasDiscreteInputs):
+            return variables_in(self.inputs[position] for position in self.follower.discrete_inputs())
+        return [] if self.is_declared or self.has_gradient else self.parameters
+
+
+def oracles_of(problem: Problem) -> list[Oracle]:
+    """The blocks, and then the declared followers. Their outputs, in that order, are `problem.leader.outputs`."""
+    oracles = []
+    for block, inputs in zip(problem.blocks, problem.inputs, strict=True):
+        parameters = variables_in(inputs)
+        oracles.append(
+            Oracle(
+                problem, block, inputs if isinstance(block, Differentiable) else parameters, block.outputs(), parameters
+            )
+        )
+    for follower in problem.followers:
+        outputs = [*follower.variables, *follower.duals.values()]
+        oracles.append(Oracle(problem, follower, follower.parameters, outputs, follower.parameters))
+    return oracles
+
+
+def reply_order(oracles: list[Oracle]) -> list[list[int]]:
+    """Groups of positions, each after those whose outputs it sees. The members of a group see each other."""
+    if len(oracles) <= 1:
+        return [[0]] * len(oracles)
+    owner = {id(output): position for position, oracle in enumerate(oracles) for output in oracle.outputs}
+    sees = [(k, owner[id(v)]) for k, oracle in enumerate(oracles) for v in oracle.parameters if id(v) in owner]
+    if not sees:
+        return [[position] for position in range(len(oracles))]
+    graph = sparse.coo_array((np.ones(len(sees)), np.transpose(sees)), shape=(len(oracles),) * 2)
+    count, group_of = connected_components(graph, connection="strong")
+    order = TopologicalSorter[int](dict.fromkeys(range(count), ()))
+    for later, earlier in ((group_of[k], group_of[seen]) for k, seen in sees):
+        if later != earlier:
+            order.add(later, earlier)
+    return [np.flatnonzero(group_of == group).tolist() for group in order.static_order()]
+
+
+def unsloped_variables(problem: Problem) -> ComponentSet:
+    """The leader's variables that some follower sees, but along which no gradient tells how a reply moves."""
+    sloped = ComponentSet(variable for oracle in oracles_of(problem) for variable in oracle.sloped_parameters())
+    return ComponentSet(v for v in problem.leader_variables if v in problem.parameters and v not in sloped)
+
+
+def oracle_refusal(problem: Problem) -> Refusal | None:
+    """Why some follower's reply could not be found and checked, or None."""
+    for follower in problem.followers:
+        if follower in problem.nonconvex and (obstacle := global_obstacle(problem, follower)):
+            return with_its_reason(problem, follower, obstacle)
+        if follower.duals and (follower.has_integers or follower.pessimistic):
+            return Refusal(f"the leader uses a dual of '{follower.name}', which is integer or pessimistic", follower)
+    for follower in problem.followers:
+        if any(variable in problem.pessimistic_variables for variable in follower.parameters):
+            return Refusal(f"'{follower.name}' depends on a pessimistic follower's variables", follower)
+    return None
+
+
+def global_obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
+    """What keeps a follower from being solved globally at a given decision, or None."""
+    if follower.duals:
+        return f"so the duals of '{follower.name}' have no meaning"
+    for variable in follower.variables:
+        if not all(map(math.isfinite, problem.box.get(variable) or bounds(variable))):
+            return f"a global solve needs bounds on '{variable.name}'"
+    return None
+
+
+def with_its_reason(problem: Problem, follower: FollowerProblem, obstacle: str) -> Refusal:
+    """An obstacle to a global solve, after the reason why the follower needs one."""
+    reason = problem.nonconvex.get(follower) or Refusal(f"'{follower.name}' has no exact KKT conditions", follower)
+    return Refusal(f"{reason}, and {obstacle}", reason.component)

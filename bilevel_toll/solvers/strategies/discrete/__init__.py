@@ -1,0 +1,1 @@
+"""Local search over a leader's discrete choices, for any mixture of followers."""
