@@ -20,7 +20,7 @@ def challenge(attempt: Attempt) -> None:
         return
     seconds = min(max(_SHARE * attempt.run.elapsed, _LEAST_SECONDS), _MOST_SECONDS)
     rival = Attempt(problem, attempt.run.part(seconds=seconds, starts=_STARTS), presolve)
-    rival.has_tried_doing_nothing = True
+    rival.idle_seconds = 0.0
     if attempt.incumbent is not None and attempt.objective is not None:
         rival.offer(attempt.objective - attempt.sign * attempt.tolerance(attempt.objective), attempt.incumbent)
     entries = (catalogue()[name] for name in _CHALLENGERS)

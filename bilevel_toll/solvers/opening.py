@@ -24,9 +24,9 @@ def try_present_values(attempt: Attempt) -> None:
 
 def try_doing_nothing(attempt: Attempt) -> None:
     """Submit the decision nearest to zero with its replies, unless that has been done."""
-    if not attempt.has_tried_doing_nothing:
-        attempt.has_tried_doing_nothing = True
+    if attempt.idle_seconds is None:
         _try_decision(attempt, ComponentMap())
+        attempt.idle_seconds = attempt.run.elapsed
 
 
 def _try_decision(attempt: Attempt, decision: ComponentMap) -> None:

@@ -27,6 +27,8 @@ class Shares:
         largest_trial: The most variables for which a trial is worth its setting up.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
         large_local: The same on a problem that is too large for a trial, where a proof is unlikely.
+        spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
+        least_round: Of the local strategies' time. A shorter round would go on setting up.
         rival_proof: For a proof that has another behind it.
         open_ended: Seconds for a step that may never end and is not needed for an answer, without a time limit.
     """
@@ -36,6 +38,8 @@ class Shares:
     largest_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75
+    spare_turns: float = 0.5
+    least_round: float = 0.1
     rival_proof: float = 0.7
     open_ended: float = 10.0
 
@@ -75,24 +79,27 @@ class Schedule:
         for entry in list(proofs):
             if self._is_open():
                 self._turn(entry, self.run.remaining * (1.0 if entry is proofs[-1] else SHARES.rival_proof))
-        if not has_searched or math.isfinite(self.run.remaining):
+        if not has_searched or (
+            math.isfinite(self.run.remaining) and self.run.remaining > SHARES.least_round * self.run.elapsed
+        ):
             self._search(self.run.remaining)
         self._conclude()
 
     def _search(self, seconds: float) -> None:
         """Give the local strategies equal turns. Those that gained in their last one then share what is left."""
         window, favoured = self.run.part(seconds=seconds), list(self._waiting[Role.LOCAL])
-        is_first_round = True
+        least = SHARES.least_round * window.remaining if len(favoured) > 1 else math.inf
+        spare_turns = SHARES.spare_turns if len(favoured) > 1 else 0.0
         while favoured and self._is_open() and not window.stopped:
-            reserve = 0.5 if is_first_round and len(favoured) > 1 else 0.0  # of a turn, for the next round
-            gained = []
+            gaining = []
             for position, entry in enumerate(favoured):
-                if self._is_open() and not window.stopped:
-                    turn = self._turn(entry, window.remaining / (len(favoured) - position + reserve))
-                    gained += [entry] if turn.has_gained and not turn.has_ended else []
-                    reserve *= bool(gained) or position + 2 < len(favoured)
-            is_last_chance = not self._waiting[Role.PROOF] and math.isfinite(window.remaining)
-            favoured, is_first_round = gained or (self._waiting[Role.LOCAL][:1] if is_last_chance else []), False
+                if not self._is_open() or window.stopped:
+                    return
+                turn = self._turn(entry, window.remaining / (len(favoured) - position + spare_turns))
+                gaining += [entry] if turn.has_gained and not turn.has_ended else []
+            if not self._waiting[Role.PROOF]:  # nothing else could use the time
+                gaining = gaining or self._waiting[Role.LOCAL][:1]
+            favoured, spare_turns = gaining if window.remaining > least else [], 0.0
 
     def _is_open(self) -> bool:
         return not (self.attempt.closed or self.run.stopped or self._is_over)

@@ -44,7 +44,7 @@ class Attempt(Search[Checked]):
         super().__init__(run, sense_of(problem.objective), unit=self.presolve.conditioned.unit)
         self.problem = problem
         self.rejected: Checked | None = None
-        self.has_tried_doing_nothing = False
+        self.idle_seconds: float | None = None  # when doing nothing had been tried: about what one check takes
         self.summary: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
         self._largest_term = 0.0  # of the objective, at the incumbent

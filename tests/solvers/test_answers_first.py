@@ -6,7 +6,7 @@ import pytest
 
 import bilevel_toll as bt
 from bilevel_toll.errors import SolverError
-from bilevel_toll.solvers.catalogue import strategies
+from bilevel_toll.solvers.catalogue import catalogue
 from tests.support.bank import LINEAR
 
 
@@ -75,7 +75,7 @@ def test_a_solver_that_fails_leaves_a_note_and_the_next_strategy(monkeypatch):
     def fail(problem, attempt):
         raise SolverError("SCIP ran out of memory")
 
-    monkeypatch.setattr(strategies()["sos1"], "solve", fail)
+    monkeypatch.setattr(catalogue()["sos1"].strategy, "solve", fail)
     model = LINEAR["Liu and Hart (1994)"].build()
     result = bt.solve(model, starts=2)
     assert result.status == "feasible" and "sos1 gave up: SCIP ran out of memory." in result.notes

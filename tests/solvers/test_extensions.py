@@ -9,7 +9,7 @@ import pytest
 from scipy.special import lambertw
 
 import bilevel_toll as bt
-from bilevel_toll.solvers.catalogue import registered
+from bilevel_toll.solvers.catalogue import catalogue
 from tests.support.bank import LINEAR, MOORE_BARD
 
 FOLDER = Path(__file__).parents[2] / "solvers"
@@ -35,10 +35,10 @@ def install(tmp_path, monkeypatch):
         (info / "entry_points.txt").write_text(f"[{group}]\n" + "".join(f"{k} = {v}\n" for k, v in points.items()))
         for folder in (tmp_path, FOLDER / name):
             monkeypatch.syspath_prepend(folder)
-        registered.cache_clear()
+        catalogue.cache_clear()
 
     yield install
-    registered.cache_clear()
+    catalogue.cache_clear()
 
 
 def test_a_plugged_in_strategy_is_found_and_agrees(install):

@@ -6,7 +6,7 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 import bilevel_toll as bt
-from bilevel_toll.solvers.catalogue import strategies
+from bilevel_toll.solvers.catalogue import catalogue
 from tests.support.bank import CASES, LINEAR, NONLINEAR, Case
 from tests.support.enumeration import draw
 
@@ -17,7 +17,7 @@ SMALL = LINEAR["Liu and Hart (1994)"]
 @pytest.mark.parametrize("name", CASES)
 def test_every_strategy_that_accepts_a_published_problem_solves_it(name):
     case, ran = CASES[name], []
-    for strategy in ("auto", *strategies()):
+    for strategy in ("auto", *catalogue()):
         try:
             bt.explain(case.build(), strategy)
         except bt.ModelError:
@@ -25,7 +25,7 @@ def test_every_strategy_that_accepts_a_published_problem_solves_it(name):
         result = bt.solve(case.build(), strategy, time_limit=20, starts=4 if name in LINEAR else 12)
         ran.append(strategy)
         assert result.verified
-        if strategy != "auto" and not strategies()[strategy].exact:
+        if strategy != "auto" and not catalogue()[strategy].strategy.exact:
             assert (result.status, result.bound) == ("feasible", None)
             assert result.objective >= case.optimum - 1e-6
         else:
@@ -122,8 +122,8 @@ def test_auto_falls_back_when_the_certificate_fails(monkeypatch):
     def ignore_the_follower(problem, attempt):
         attempt.submit(pyo.ComponentMap((variable, 3.0) for variable in problem.variables))
 
-    monkeypatch.setattr(strategies()["big-m"], "reservation", lambda problem: None)
-    monkeypatch.setattr(strategies()["big-m"], "solve", ignore_the_follower)
+    monkeypatch.setattr(catalogue()["big-m"].strategy, "decline", lambda problem: None)
+    monkeypatch.setattr(catalogue()["big-m"].strategy, "solve", ignore_the_follower)
     result = bt.solve(SMALL.build())
     assert (result.strategy, result.status, result.objective) == ("sos1", "optimal", pytest.approx(-16))
     assert "better reply" in result.notes[0]
@@ -132,7 +132,7 @@ def test_auto_falls_back_when_the_certificate_fails(monkeypatch):
 def test_explain_gives_a_reason_for_every_other_strategy():
     plan = bt.explain(NONLINEAR["Dempe (1992)"].build())
     assert plan.strategy == "sos1" and "NLP follower" in plan.problem_class
-    assert {plan.strategy, *plan.fallbacks, *plan.refused} == set(strategies())
+    assert {plan.strategy, *plan.fallbacks, *plan.refused} == set(catalogue())
     with pytest.raises(bt.ModelError, match="did you mean 'sos1'"):
         bt.explain(SMALL.build(), "sos")
 

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from bilevel_toll.solvers.strategies.switching.reading import read, switches
 from pyomo.mpec import Complementarity, complements
 from scipy.optimize import minimize
 
@@ -73,7 +72,11 @@ def search(m, starts=2):
 @pytest.mark.parametrize("spelling", ["big-m", "closed", "bilinear", "complementarity", "sos1", "product", "defined"])
 def test_every_spelling_of_a_switch(spelling):
     m = location(spelling)
-    found = [(s.variable.name, s.binary.name, s.on) for s in switches(analyse(m))]
+    found = [
+        (s.variable.name, s.binary.name, s.on)
+        for s in analyse(m).leader.switched.switches
+        if s.binary.parent_block() is not None
+    ]
     assert found == [(f"toll[{a}]", f"z[{a}]", int(spelling not in ("closed", "sos1"))) for a in LINKS]
     assert bt.explain(m).strategy == "search"
     assert search(m) == enumerated()
@@ -212,7 +215,9 @@ def test_classes_and_logit_against_every_set_of_booths(choice):
 @pytest.mark.parametrize("goal", ["social_surplus", "revenue", "consumer_surplus"])
 def test_the_quadratic_model_is_exact_for_linear_costs(goal):
     problem, step = analyse(location(goal=goal)), np.array([0.1, 0.2, 0.3, 0.1])
-    designer = Designer(ReducedProblem(problem, bt.Run(), read(problem).leader), read(problem).switches, lambda: False)
+    designer = Designer(
+        ReducedProblem(problem.leader.switched, bt.Run()), problem.leader.switched.switches, lambda: False
+    )
     idle, columns = designer.idle, designer.board.levels
     curvature = gauss_newton(idle.reduced, designer.layouts, idle.state, columns, idle.weights, 0.0)
     assert designer.evaluate(step, idle).gradient == pytest.approx(idle.gradient - curvature @ step, rel=1e-4)

@@ -46,6 +46,8 @@ class Columns:
         """None unless it is linear in these variables alone."""
         if is_number(expression):
             return Linear({}, expression)
+        if expression.is_variable_type() and not expression.fixed and expression in self:
+            return Linear({self[expression]: 1.0}, 0.0)
         form = generate_standard_repn(expression, quadratic=False)
         if not form.is_linear() or any(variable not in self for variable in form.linear_vars):
             return None

@@ -8,6 +8,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.algebra.expressions import is_linear, variables_in
 from bilevel_toll.core.algebra.linear import Columns
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.symbolic import LOCK, Translator
@@ -42,17 +43,37 @@ class SmoothFunctions:
             self._compile(expressions, variables if isinstance(variables, Columns) else Columns(variables))
 
     def _compile(self, expressions: list[Any], columns: Columns) -> None:
-        translator = Translator()
-        self._size, self._formulas = len(columns.variables), translator.vector(expressions)
-        if others := [leaf for leaf in translator.variables + translator.parameters if leaf not in columns]:
-            constants = casadi.SX([float(leaf.value) for leaf in others])
-            self._formulas = casadi.substitute(self._formulas, translator.symbols(others), constants)
-        used = [variable for variable in translator.variables if variable in columns]
-        self.used = np.array([columns[variable] for variable in used], dtype=np.intp)
-        self._point, self._weights = translator.symbols(used), casadi.SX.sym("w", len(expressions))
-        self._slope = casadi.gradient(casadi.dot(self._weights, self._formulas), self._point) if used else self._point
+        used = Columns([variable for variable in variables_in(expressions) if variable in columns])
+        self._size, self.used = len(columns.variables), np.array([columns[v] for v in used.variables], dtype=np.intp)
+        self._point, self._weights = casadi.SX.sym("x", self.used.size), casadi.SX.sym("w", len(expressions))
+        affine = [used.linear(expression) if is_linear(expression) else None for expression in expressions]
+        matrix = used.matrix([{} if form is None else form.terms for form in affine]).tocsc()
+        pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+        constants = casadi.DM([0.0 if form is None else float(form.constant) for form in affine])
+        self._formulas = (
+            casadi.densify(casadi.mtimes(casadi.DM(pattern, matrix.data), self._point)) + constants
+            if affine
+            else casadi.SX(0, 1)
+        )
+        if curved := [index for index, form in enumerate(affine) if form is None]:
+            self._formulas[curved] = self._translated([expressions[index] for index in curved], used)
+        self._slope = (
+            casadi.gradient(casadi.dot(self._weights, self._formulas), self._point) if self.used.size else self._point
+        )
         self._values = _Call([self._point], self._formulas)
         self._gradient = _Call([self._point, self._weights], self._slope)
+
+    def _translated(self, expressions: list[Any], used: Columns) -> Any:
+        """Term by term, which takes far longer than the one matrix product that serves for all affine expressions."""
+        translator = Translator()
+        formulas = translator.vector(expressions)
+        own = [variable for variable in translator.variables if variable in used]
+        others = [leaf for leaf in translator.variables + translator.parameters if leaf not in used]
+        symbols = casadi.vertcat(translator.symbols(own), translator.symbols(others))
+        values = casadi.vertcat(
+            self._point[[used[v] for v in own], 0], casadi.SX([float(leaf.value) for leaf in others])
+        )
+        return casadi.substitute(formulas, symbols, values) if symbols.numel() else formulas
 
     def values(self, point: Floats) -> Floats:
         return self._values(point[self.used])

@@ -54,16 +54,18 @@ class Oracle:
     def sloped_parameters(self) -> list[Any]:
         """The parameters along which the gradient tells how the reply moves.
 
-        An integer reply is a step function, and so is that of a linear program along its prices.
+        An integer reply is a step function, and so is that of a linear program along its prices. A whole step takes a
+        linear program so far that its slope says little.
         """
         follower = self.follower
         if not self.is_declared:
             return self.parameters if self.has_gradient else []
         if all(variable.is_integer() for variable in follower.variables):
             return []
-        if follower.is_linear and not follower.duals:
-            return variables_in(row.body for row, form in follower.forms.items() if not form.is_numeric)
-        return self.parameters
+        if not follower.is_linear:
+            return self.parameters
+        limits = (row.body for row, form in follower.forms.items() if not form.is_numeric)
+        return [v for v in (self.parameters if follower.duals else variables_in(limits)) if v.is_continuous()]
 
     def rigid_parameters(self) -> list[Any]:
         """The parameters at whose fractional values there may be no reply."""

@@ -60,7 +60,8 @@ class Sensitivity(Strategy):
         searched = attempt.incumbent.values if attempt.history and attempt.incumbent else None
         reduced = rounds.warm = ReducedProblem(leader, run, searched)
         warm = is_large(attempt) and all(isinstance(reply.response, HandsOver) for reply in reduced.replies)
-        for_checking = min(run.remaining / 4, 0.1 + run.elapsed * (0.15 if warm else 1.5))
+        one_check = min(run.elapsed, 2 * (attempt.idle_seconds or 0.0))
+        for_checking = min(run.remaining / (4 if problem.blocks else 10), 0.1 + one_check * (0.15 if warm else 1.5))
         reduced.run = run.part(seconds=run.remaining - for_checking)
 
         def end_round(step: str = self.name, **figures: Any) -> None:

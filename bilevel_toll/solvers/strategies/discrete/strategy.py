@@ -36,6 +36,7 @@ class Settings:
     Attributes:
         patience: Starts in a row that may gain nothing.
         least_evaluations: Which must be spent before the search gives up, since a small problem makes them cheap.
+        least_evaluations_with_levels: The same where each choice takes a descent.
         most_starts: Unless `starts` is set.
         scan_share: Of the time left, for finding the best step once a good one is known.
         longest_scan: The most steps that are tried for that.
@@ -46,7 +47,8 @@ class Settings:
 
     patience: int = 6
     least_evaluations: int = 300
-    most_starts: int = 60
+    least_evaluations_with_levels: int = 2000
+    most_starts: int = 200
     scan_share: float = 0.1
     longest_scan: int = 1500
     swaps: int = 200
@@ -92,7 +94,8 @@ class Neighbourhood(Sensitivity):
                 if math.isfinite(visit.cost) and (best is None or _beats(visit, best)):
                     reduced.best, best, idle = visit, visit, 0
                     end_round()
-            is_spent = reduced.evaluations >= SETTINGS.least_evaluations or idle >= 3 * SETTINGS.patience
+            least = SETTINGS.least_evaluations_with_levels if walk.has_levels else SETTINGS.least_evaluations
+            is_spent = reduced.evaluations >= least or idle >= 5 * SETTINGS.patience
             if stop() or (idle >= SETTINGS.patience and is_spent and not options.starts):
                 break
         attempt.cut_short = "iteration_limit" if reduced.evaluations >= budget else None
@@ -115,7 +118,7 @@ class _Walk:
         self._rigid = np.array([variable in unsloped for variable in leader.variables], dtype=bool)
         rigid = (variable for oracle in reduced.oracles for variable in oracle.rigid_parameters())
         self._rigid[[leader.columns[variable] for variable in rigid if variable in leader.box]] = True
-        self._has_levels = bool((~self._stepped & (leader.lower < leader.upper)).any())
+        self.has_levels = bool((~self._stepped & (leader.lower < leader.upper)).any())
         self._steps = Steps(leader, self._stepped, np.where(np.isfinite(reduced.span), reduced.span, 10 * leader.sizes))
         ungated = [switch for switch in leader.switches if not switch.gated]
         switches = [(leader.columns[switch.variable], leader.columns[switch.binary], switch.on) for switch in ungated]
@@ -142,12 +145,17 @@ class _Walk:
             point = self._relaxed(reduced.start if best is None else best.point)
         elif best is not None and count % 3:
             point = self._disturbed(best.point)
+            if self.has_levels:
+                point = np.where(self._stepped, point, starting_point(reduced, count, best, self._rng))
         else:
             point = starting_point(reduced, count, None, self._rng)
             random = self._rng.uniform(0, 1, point.size) < self._rng.uniform()
             is_binary = self._leader.integer & (self._leader.upper - self._leader.lower == 1)
             point = np.where(is_binary, self._leader.lower + random, point)
-        return self._visit(self._rounded(point))
+        point = self._rounded(point)
+        if self.has_levels:  # the same choices may have a better optimum from other levels
+            self._visits.pop(point[self._stepped].tobytes(), None)
+        return self._visit(point)
 
     def _relaxed(self, near: Floats) -> Floats:
         """The optimum with the integers set free. Those that have no gradient stay as they are."""
@@ -216,7 +224,7 @@ class _Walk:
 
     def _has_scanned_enough(self, count: int) -> bool:
         """With levels to set, each step costs a descent, so the first that gains is taken."""
-        return self._has_levels or count >= SETTINGS.longest_scan or clock() >= self._scan_ends
+        return self.has_levels or count >= SETTINGS.longest_scan or clock() >= self._scan_ends
 
     def _swaps(self, here: Visit) -> Iterator[Visit]:
         """Two steps at once: one that a row forbids with one that makes room, or two in opposite directions."""

@@ -1,11 +1,12 @@
 """`big-m` and `balas`: each complementarity 0 <= a ⟂ b >= 0 becomes the disjunction [a = 0] ∨ [b = 0], for HiGHS.
 
-With limits a <= A and b <= B, `pyomo.gdp` writes it as a <= A·z, b <= B·(1 − z), or as Balas's convex hull with a
-copy of each variable per disjunct. No limit is guessed: each is proved, or comes from `Follower.big_m`.
+With limits a <= A and b <= B, it is written as a <= A·z, b <= B·(1 − z), or by `pyomo.gdp` as Balas's convex hull
+with a copy of each variable per disjunct.
+No limit is guessed: each is proved, or comes from `Follower.big_m`.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
@@ -24,12 +25,12 @@ from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multipli
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _FEW_PAIRS = 300
+_BATCH = 100  # disjunctions that are transformed between looks at the clock
 
 
 class BigM(Strategy):
     name = "big-m"
     summary = "optimality conditions with binary switches and proved bounds, on HiGHS"
-    transformation: ClassVar[str] = "gdp.bigm"
 
     def decline(self, problem: Problem) -> Refusal | None:
         if refusal := kkt_refusal(problem):
@@ -74,16 +75,24 @@ class BigM(Strategy):
 
     def _define_switches(self, copy: WorkingCopy, pairs: list[Pair]) -> None:
         block = add_block(copy.apart, "switches")
-        block.either = Disjunction(
-            range(len(pairs)), rule=lambda _, i: [[pairs[i].first <= 0], [pairs[i].second <= 0]], xor=True
-        )
-        pyo.TransformationFactory(self.transformation).apply_to(copy.model, targets=[block])
+        block.is_first, block.limits = pyo.Var(range(len(pairs)), domain=pyo.Binary), pyo.ConstraintList()
+        for pair, is_first in zip(pairs, block.is_first.values(), strict=True):
+            copy.check_time()
+            block.limits.add(pair.first <= pair.first.ub * is_first)
+            block.limits.add(pair.second <= pair.second.ub * (1 - is_first))
 
 
 class Balas(BigM):
     name = "balas"
     summary = "optimality conditions as convex-hull disjunctions with proved bounds, on HiGHS"
-    transformation = "gdp.hull"
+
+    def _define_switches(self, copy: WorkingCopy, pairs: list[Pair]) -> None:
+        for first in range(0, len(pairs), _BATCH):
+            copy.check_time()
+            block = add_block(copy.apart, f"switches_{first}")
+            disjuncts = [[[pair.first <= 0], [pair.second <= 0]] for pair in pairs[first : first + _BATCH]]
+            block.either = Disjunction(range(len(disjuncts)), rule=dict(enumerate(disjuncts)), xor=True)
+            pyo.TransformationFactory("gdp.hull").apply_to(copy.model, targets=[block])
 
 
 def _bounded(problem: Problem, run: Run) -> tuple[WorkingCopy, list[Pair], list[Limit]]:
