@@ -24,7 +24,9 @@ def test_descent_follows_a_ridge_to_a_bound(factor):
         side = math.copysign(10, x[0] - 2 * x[1])
         return factor * (side * (x[0] - 2 * x[1]) - x[1]), factor * np.array([side, -2 * side - 1])
 
-    point, _ = descend(ridge, np.array([1.0, 0.0]), Region.of(np.zeros(2), np.array([np.inf, 3.0])), lambda: np.ones(2))
+    point, _ = descend(
+        ridge, np.array([1.0, 0.0]), Region.box(np.zeros(2), np.array([np.inf, 3.0])), lambda: np.ones(2)
+    )
     assert point == pytest.approx([6, 3], abs=1e-4)
 
 

@@ -10,9 +10,10 @@ from scipy.optimize import minimize
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
+from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.models import toll_location
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
-from bilevel_toll.solvers.strategies.switching.designs import Designer
+from bilevel_toll.solvers.strategies.switching.designs import DesignEvaluator
 from bilevel_toll.solvers.strategies.switching.quadratic import gauss_newton
 from tests.support.tolling import rescaled, town
 
@@ -74,7 +75,7 @@ def test_every_spelling_of_a_switch(spelling):
     m = location(spelling)
     found = [
         (s.variable.name, s.binary.name, s.on)
-        for s in analyse(m).leader.switched.switches
+        for s in Presolve(analyse(m)).reduced.leader.switched.switches
         if s.binary.parent_block() is not None
     ]
     assert found == [(f"toll[{a}]", f"z[{a}]", int(spelling not in ("closed", "sos1"))) for a in LINKS]
@@ -215,10 +216,8 @@ def test_classes_and_logit_against_every_set_of_booths(choice):
 @pytest.mark.parametrize("goal", ["social_surplus", "revenue", "consumer_surplus"])
 def test_the_quadratic_model_is_exact_for_linear_costs(goal):
     problem, step = analyse(location(goal=goal)), np.array([0.1, 0.2, 0.3, 0.1])
-    designer = Designer(
-        ReducedProblem(problem.leader.switched, bt.Run()), problem.leader.switched.switches, lambda: False
-    )
-    idle, columns = designer.idle, designer.board.levels
+    designer = DesignEvaluator(ReducedProblem(problem.leader.switched, bt.Run()), lambda: False)
+    idle, columns = designer.idle, designer.switches.levels
     curvature = gauss_newton(idle.reduced, designer.layouts, idle.state, columns, idle.weights, 0.0)
     assert designer.evaluate(step, idle).gradient == pytest.approx(idle.gradient - curvature @ step, rel=1e-4)
 

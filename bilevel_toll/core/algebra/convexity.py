@@ -228,6 +228,22 @@ def root_of(node: Any) -> tuple[Any | None, tuple[float, float]]:
     return None, (0.0, 0.0)
 
 
+def poles(expression: Any, box: ComponentMap) -> list[Any]:
+    """The arguments at which the expression is not proved to stay finite, while its variables stay within the box."""
+    found = []
+    for node in nodes(expression):
+        base, power = (node.args[1], -1.0) if isinstance(node, ex.DivisionExpression) else as_power(node)
+        if is_call(node, "log", "log10"):
+            base, power = node.args[0], -1.0
+        elif power is None and isinstance(node, ex.PowExpression):
+            base, power = node.args[0], interval(node.args[1], box)[0]
+        if power is not None and power < 0 and lowest(base, box) <= 0 and lowest(-base, box) <= 0:
+            found.append(base)
+        elif is_call(node, "tan") and not all(map(math.isfinite, interval(node, box))):
+            found.append(node.args[0])
+    return found
+
+
 def lowest(node: Any, box: ComponentMap | None = None) -> float:
     """A proved lower limit: by intervals, or as the least value of a convex quadratic, c − ¼·gᵀQ⁺g."""
     by_intervals = interval(node, box)[0]

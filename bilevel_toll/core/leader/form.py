@@ -88,7 +88,7 @@ class LeaderForm:
 
     @property
     def is_discrete(self) -> bool:
-        return bool(self.integer.any() or self.pairs or self.ordered_sets)
+        return bool((self.integer & (self.lower < self.upper)).any() or self.pairs or self.ordered_sets)
 
     @cached_property
     def outputs(self) -> list[Any]:

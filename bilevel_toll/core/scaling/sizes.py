@@ -15,6 +15,7 @@ from bilevel_toll.core.algebra.expressions import (
     bounds,
     holding,
     is_number,
+    largest_term,
     minimised,
     ordinary_size,
     scale_of,
@@ -79,7 +80,9 @@ def sizes_at(problem: Problem, answer: ComponentMap) -> ComponentMap:
     with holding(answer):
         own_rows = (row for follower in problem.followers for row in follower.rows)
         for row in (*problem.rows, *own_rows, *(pair.row for pair in problem.complements)):
-            if row.is_binding():
+            if row.excess() > TOLERANCE * largest_term(row.body):  # a limit that is missed is a size, however small
+                evidence.add_size(row.body, max(abs(limit) for _, limit in row.sides()))
+            elif row.is_binding():
                 evidence.add_row(row.lower, row.body, row.upper)
             else:
                 evidence.add_ratios(row.body)

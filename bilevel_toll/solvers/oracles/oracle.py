@@ -10,9 +10,10 @@ from pyomo.common.collections import ComponentSet
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bilevel_toll.core.algebra.convexity import poles
 from bilevel_toll.core.algebra.expressions import bounds, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.refusal import Refusal
+from bilevel_toll.core.refusal import Refusal, unfit
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
 from bilevel_toll.solvers.oracles.plain import PlainResponse
 from bilevel_toll.solvers.run import Run
@@ -118,6 +119,8 @@ def oracle_refusal(problem: Problem) -> Refusal | None:
     for follower in problem.followers:
         if follower in problem.nonconvex and (obstacle := global_obstacle(problem, follower)):
             return with_its_reason(problem, follower, obstacle)
+        if follower.pessimistic and not (follower.is_linear or all(v.is_integer() for v in follower.variables)):
+            return unfit(follower, "is pessimistic, and neither linear nor wholly integer")
         if follower.duals and (follower.has_integers or follower.pessimistic):
             return Refusal(f"the leader uses a dual of '{follower.name}', which is integer or pessimistic", follower)
     for follower in problem.followers:
@@ -133,6 +136,9 @@ def global_obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
     for variable in follower.variables:
         if not all(map(math.isfinite, problem.box.get(variable) or bounds(variable))):
             return f"a global solve needs bounds on '{variable.name}'"
+    for name, part in follower.curved_parts.items():
+        if any(map(follower.view.involves, poles(part, problem.box))):
+            return f"'{name}' is not proved finite within its variables' bounds"
     return None
 
 

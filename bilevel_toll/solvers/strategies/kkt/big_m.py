@@ -90,8 +90,10 @@ class Balas(BigM):
         for first in range(0, len(pairs), _BATCH):
             copy.check_time()
             block = add_block(copy.apart, f"switches_{first}")
-            disjuncts = [[[pair.first <= 0], [pair.second <= 0]] for pair in pairs[first : first + _BATCH]]
-            block.either = Disjunction(range(len(disjuncts)), rule=dict(enumerate(disjuncts)), xor=True)
+            batch = range(first, min(first + _BATCH, len(pairs)))
+            block.either = Disjunction(
+                batch, rule=lambda _, i: [[pairs[i].first <= 0], [pairs[i].second <= 0]], xor=True
+            )
             pyo.TransformationFactory("gdp.hull").apply_to(copy.model, targets=[block])
 
 

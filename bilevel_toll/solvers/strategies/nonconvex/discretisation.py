@@ -10,7 +10,7 @@ Every master is a relaxation, so its bound is valid. Answers come from the follo
 
 import math
 
-from bilevel_toll.core.algebra.convexity import nodes, root_of
+from bilevel_toll.core.algebra.convexity import nodes, poles, root_of
 from bilevel_toll.core.algebra.expressions import bounds, interval, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.refusal import Refusal, unfit, unrelated
@@ -60,7 +60,7 @@ def _obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
         if not all(map(math.isfinite, problem.box.get(variable) or bounds(variable))):
             return f"a global solve needs bounds on '{variable.name}'"
     for part, body in ((follower.objective, follower.cost), *((row, row.body) for row in follower.rows)):
-        if not all(map(math.isfinite, interval(body, problem.box))):
+        if poles(body, problem.box):
             return f"'{part.name}' is not proved finite within its variables' bounds"
     for name, part in follower.curved_parts.items():
         for base, (least, most) in map(root_of, nodes(part)):

@@ -1,4 +1,4 @@
-"""Designs: levels with the replies to them. The designer makes them, and keeps the best."""
+"""A design is a level for each switched variable, with the followers' replies. The evaluator keeps the best."""
 
 import math
 from collections.abc import Callable
@@ -7,15 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bilevel_toll.core.leader.switches import Switch
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.descent.augmented import Lagrangian
 from bilevel_toll.solvers.strategies.descent.reduced import SEARCH_GAP, ReducedProblem, Visit
 from bilevel_toll.solvers.strategies.switching.ability import Flags, HasLayout, Positions
-from bilevel_toll.solvers.strategies.switching.board import Board, Setting, is_on_board
+from bilevel_toll.solvers.strategies.switching.constraints import Binaries, SwitchConstraints, is_in_binaries
 from bilevel_toll.solvers.strategies.switching.quadratic import Quadratic, gauss_newton
+from bilevel_toll.solvers.strategies.switching.settings import ACCURACY
 
-PRECISION = 1e-5  # of the designer's `worth`: a smaller improvement is not pursued
 _LEAST_LEVEL = 1e-8  # of its span: anything smaller is off
 _DIFFERENCE = 0.02  # of an ordinary change
 
@@ -24,13 +23,13 @@ _DIFFERENCE = 0.02  # of an ordinary change
 class Design:
     """`reduced` stands at the replies to these levels, solved to `gap`, and must be copied to be moved.
 
-    `net_gain` is the fall in the leader's cost from the designer's `origin`, less the penalties on broken rows. It is
+    `net_gain` is the fall in the leader's cost from the evaluator's `origin`, less the penalties on broken rows. It is
     -inf where there is no reply. `weights` are its derivatives by the problem's `values`.
     """
 
-    board: Board
+    switches: SwitchConstraints
     level: Floats
-    setting: Setting
+    setting: Binaries
     reduced: ReducedProblem
     gap: float
     values: Floats
@@ -44,11 +43,11 @@ class Design:
 
     @cached_property
     def used(self) -> Flags:
-        return (self.level != 0) & self.board.switched
+        return (self.level != 0) & self.switches.switched
 
     @cached_property
     def state(self) -> Floats:
-        point = self.board.point(self.level, self.setting.on, open_gates=True)
+        point = self.switches.point(self.level, self.setting.on, open_gates=True)
         return np.append(point, self.reduced.state[point.size :])
 
     @cached_property
@@ -56,40 +55,46 @@ class Design:
         """The derivative of the gain by each level."""
         if not math.isfinite(self.net_gain):
             return np.zeros(self.level.size)
-        return -self.reduced.gradient(self.weights, self.state)[self.board.levels]
+        return -self.reduced.gradient(self.weights, self.state)[self.switches.levels]
 
     @cached_property
     def steps(self) -> Floats:
-        return self.reduced.scale()[self.board.levels]
+        return self.reduced.scale()[self.switches.levels]
 
     def lone_gains(self) -> Floats:
         """A rough figure, in no unit, for what moving each level alone could gain."""
-        board, gradient = self.board, self.gradient
-        return (gradient * self.steps) ** 2 * np.where(gradient > 0, self.level < board.most, self.level > board.least)
+        switches, gradient = self.switches, self.gradient
+        return (gradient * self.steps) ** 2 * np.where(
+            gradient > 0, self.level < switches.most, self.level > switches.least
+        )
 
 
-class Designer:
+class DesignEvaluator:
     """Makes designs for one problem. Each that is accurate and holds every row is a candidate for `reduced.best`.
 
-    `idle` has every switch off, and `full` has the blocks' ideal inputs. `worth` is about the most that can be gained.
+    `idle` has every switch off, and `full` has the blocks' ideal inputs. `worth` is about the most that can be gained,
+    and `tolerance`, `progress` and `rough` are the shares of it that `settings.Accuracy` describes.
     `best` has the highest net gain among the designs whose binaries are allowed, though it may break other rows.
     """
 
-    def __init__(self, reduced: ReducedProblem, switches: list[Switch], stopped: Callable[[], bool]) -> None:
+    def __init__(self, reduced: ReducedProblem, stopped: Callable[[], bool]) -> None:
         self.reduced, self.stopped = reduced, stopped
-        board = self.board = Board(reduced, switches)
+        switches = self.switches = SwitchConstraints(reduced)
         self.layouts = [reply.block.layout() for reply in reduced.replies if isinstance(reply.block, HasLayout)]
         self.lagrangian = Lagrangian(np.zeros(reduced.floor.size), 0.0)
         self.refuted: set[bytes] = set()  # settings that are not as good as they look, once the rows hold
-        self._on_board = np.array([is_on_board(row) for row in reduced.leader.rows], dtype=bool)
-        rest, none = np.where(board.switched, 0.0, reduced.start[board.levels]), np.zeros(board.binaries.size, bool)
-        near = board.point(rest, none, open_gates=True)
+        self._in_binaries = np.array([is_in_binaries(row) for row in reduced.leader.rows], dtype=bool)
+        rest, none = (
+            np.where(switches.switched, 0.0, reduced.start[switches.levels]),
+            np.zeros(switches.binaries.size, bool),
+        )
+        near = switches.point(rest, none, open_gates=True)
         reduced.measure(near)
-        self.span = np.where(np.isfinite(reduced.span), reduced.span, 4 * reduced.scale())[board.levels]
-        self.typical = np.where(np.isfinite(reduced.useful), reduced.useful, reduced.scale())[board.levels]
-        values = reduced.values_at(board.point(rest, none), SEARCH_GAP)
+        self.span = np.where(np.isfinite(reduced.span), reduced.span, 4 * reduced.scale())[switches.levels]
+        self.typical = np.where(np.isfinite(reduced.useful), reduced.useful, reduced.scale())[switches.levels]
+        values = reduced.values_at(switches.point(rest, none), SEARCH_GAP)
         self.origin = 0.0 if values is None else values[0]
-        board.price(reduced.functions.gradient(reduced.state, np.eye(1, reduced.sizes.size)[0]))
+        switches.price(reduced.functions.gradient(reduced.state, np.eye(1, reduced.sizes.size)[0]))
         self._gap, self._exposure = SEARCH_GAP, 1.0
         self.best = self.idle = self._design(rest, reduced.copy(), SEARCH_GAP)
         self._offer(self.idle)
@@ -97,15 +102,16 @@ class Designer:
 
     def _measure(self, near: Floats) -> None:
         """A typical level is the ideal one where the gain is most sensitive, and no more than its range allows."""
-        reduced, board = self.reduced, self.board
+        reduced, switches = self.reduced, self.switches
         ideal = reduced.ideal(near)
-        level = (reduced.suggestion(0.5, near) if ideal is None else ideal)[board.levels]
-        self.full = self.evaluate(np.where(board.switched, level, self.idle.level), self.idle, relaxed=True)
-        self.typical = np.minimum(self.typical / 2, np.where(board.usable, board.most - board.least, math.inf))
+        level = (reduced.suggestion(0.5, near) if ideal is None else ideal)[switches.levels]
+        self.full = self.evaluate(np.where(switches.switched, level, self.idle.level), self.idle, relaxed=True)
+        self.typical = np.minimum(self.typical / 2, np.where(switches.usable, switches.most - switches.least, math.inf))
         first_order = (np.sqrt(self.idle.lone_gains()) * np.minimum(self.typical / self.idle.steps, 1.0)).max() / 4
         self._exposure = max(self.idle.reduced.exposure(), self.full.reduced.exposure()) / 4 or 1.0
         self.worth = max(self.full.gain, first_order, 1e-6 * self._exposure)
-        self.tolerance = PRECISION * self.worth
+        self.tolerance = ACCURACY.precision * self.worth
+        self.progress, self.rough = ACCURACY.progress * self.tolerance, ACCURACY.rough * self.tolerance
         self._gap = min(0.1 * self.tolerance / self._exposure, 1e-7)
 
     def evaluate(self, level: Floats, near: Design, error: float = 0.0, *, relaxed: bool = False) -> Design:
@@ -113,28 +119,28 @@ class Designer:
 
         If `relaxed`, a level may lie between 0 and its range.
         """
-        board = self.board
-        level = np.clip(level, board.least, board.most)
-        level[board.switched & (abs(level) <= _LEAST_LEVEL * self.span)] = 0.0
-        level = board.snap(level) if board.has_gaps and not relaxed else level
+        switches = self.switches
+        level = np.clip(level, switches.least, switches.most)
+        level[switches.switched & (abs(level) <= _LEAST_LEVEL * self.span)] = 0.0
+        level = switches.snap(level) if switches.has_gaps and not relaxed else level
         self.reduced.evaluations += 1
         design = self._design(level, near.reduced.copy(), max(self._gap, min(error / self._exposure, 1e-4)))
-        if design.gap <= self._gap and not (relaxed and board.has_gaps):
+        if design.gap <= self._gap and not (relaxed and switches.has_gaps):
             self._offer(design)
         return design
 
     def _design(self, level: Floats, reduced: ReducedProblem, gap: float) -> Design:
-        setting, reduced.run = self.board.setting(level != 0), self.reduced.run
-        if (values := reduced.values_at(self.board.point(level, setting.on), gap)) is None:
+        setting, reduced.run = self.switches.binaries_for(level != 0), self.reduced.run
+        if (values := reduced.values_at(self.switches.point(level, setting.on), gap)) is None:
             nothing = np.zeros(reduced.sizes.size)
-            return Design(self.board, level, setting, self.reduced, 0.0, nothing, nothing, -math.inf)
-        return Design(self.board, level, setting, reduced, gap, values, *self._merit(values))
+            return Design(self.switches, level, setting, self.reduced, 0.0, nothing, nothing, -math.inf)
+        return Design(self.switches, level, setting, reduced, gap, values, *self._merit(values))
 
     def _merit(self, values: Floats) -> tuple[Floats, float]:
-        """The rows in binaries alone carry no penalty, since the board sees to them."""
+        """The rows in binaries alone carry no penalty, since every design that is kept holds them."""
         if self.lagrangian.penalty:
             within = np.clip(values[1:], self.reduced.floor, self.reduced.ceiling)
-            values = np.append(values[0], np.where(self._on_board, within, values[1:]))
+            values = np.append(values[0], np.where(self._in_binaries, within, values[1:]))
         merit, weights = self.lagrangian.of(self.reduced, values)
         return weights, self.origin - merit
 
@@ -162,20 +168,20 @@ class Designer:
         weights, net_gain = self._merit(design.values)
         return replace(design, weights=weights, net_gain=net_gain)
 
-    def model(self, design: Design, entries: Positions, caution: float = 0.0) -> Quadratic:
+    def model(self, design: Design, entries: Positions, damping: float = 0.0) -> Quadratic:
         """The quadratic model around a design, in these levels."""
         curvature = None
         if len(self.layouts) == len(self.reduced.replies) and entries.size and math.isfinite(design.net_gain):
-            columns, penalty = self.board.levels[entries], self.lagrangian.penalty
+            columns, penalty = self.switches.levels[entries], self.lagrangian.penalty
             curvature = gauss_newton(design.reduced, self.layouts, design.state, columns, design.weights, penalty)
         if curvature is None:
             curvature = np.array([self._difference(design, entry)[entries] for entry in entries])
         curvature = curvature.reshape(entries.size, entries.size)
-        return Quadratic.convex(entries, design.gradient[entries], curvature, self.span[entries], caution)
+        return Quadratic.convex(entries, design.gradient[entries], curvature, self.span[entries], damping)
 
     def _difference(self, design: Design, entry: int) -> Floats:
         level, step = design.level.copy(), _DIFFERENCE * self.typical[entry]
-        level[entry] += step if level[entry] + step <= self.board.most[entry] else -step
+        level[entry] += step if level[entry] + step <= self.switches.most[entry] else -step
         if self.stopped() or not math.isfinite((moved := self.evaluate(level, design, relaxed=True)).net_gain):
             return np.zeros(level.size)
         return (design.gradient - moved.gradient) / ((moved.level - design.level)[entry] or math.inf)

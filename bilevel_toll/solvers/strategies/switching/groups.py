@@ -13,13 +13,9 @@ import numpy as np
 
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.switching.ability import Flags
-from bilevel_toll.solvers.strategies.switching.designs import Design, Designer
-from bilevel_toll.solvers.strategies.switching.levels import DENSE, fit
-
-_DRAWN, _RANKED, _ALONE, _COUPLES = 6000, 800, 150, 20  # for each start, and fewer with over 100 levels
-_TURNS = 2  # couples of one ranking in which a group may be
-_HEATS = (10, 1), (3, 4)  # how many of the best go on, and with how many of Newton's steps
-_KEPT = 6
+from bilevel_toll.solvers.strategies.switching.designs import Design, DesignEvaluator
+from bilevel_toll.solvers.strategies.switching.levels import fit
+from bilevel_toll.solvers.strategies.switching.settings import ACCURACY, SCREENING
 
 
 class _Estimates(NamedTuple):
@@ -31,10 +27,10 @@ class _Estimates(NamedTuple):
     bend: Floats
 
 
-class Groups:
-    def __init__(self, designer: Designer, stream: Iterator[Flags]) -> None:
-        self._designer, self._stream = designer, stream
-        self._share = min(1.0, 100 / max(designer.board.usable.sum(), 1))
+class GroupStarts:
+    def __init__(self, evaluator: DesignEvaluator, stream: Iterator[Flags]) -> None:
+        self._evaluator, self._stream = evaluator, stream
+        self._share = min(1.0, 100 / max(evaluator.switches.usable.sum(), 1))
         self._drawn: dict[bytes, Flags] = {}
         self._alone: dict[bytes, tuple[Floats, float, float, Floats] | None] = {}
         self._tried: set[bytes] = set()
@@ -42,31 +38,34 @@ class Groups:
 
     def best(self) -> Design | None:
         """The best design that groups have given and that has not been handed out, if any gains before its cost."""
-        designer, modelled, count = self._designer, self._modelled(), math.ceil(self._share * _COUPLES)
+        evaluator, modelled, count = self._evaluator, self._modelled(), math.ceil(self._share * SCREENING.couples)
         levels = chain(*(islice(self._couples(groups), count) for groups in (modelled, self._solved(modelled))))
-        rough = 100 * designer.tolerance
-        found = [designer.evaluate(level, designer.idle, rough) for level in levels if not designer.stopped()]
-        for kept, steps in _HEATS:
-            found = [fit(designer, design, steps=steps) for design in sorted(found, key=_merit)[-kept:]]
-        self._designs = sorted([*map(designer.revalued, self._designs), *found], key=_merit)[-_KEPT:]
+        rough = evaluator.rough
+        found = [evaluator.evaluate(level, evaluator.idle, rough) for level in levels if not evaluator.stopped()]
+        for kept, steps in SCREENING.finals:
+            found = [fit(evaluator, design, steps=steps) for design in sorted(found, key=_merit)[-kept:]]
+        self._designs = sorted([*map(evaluator.revalued, self._designs), *found], key=_merit)[-SCREENING.kept :]
         return self._designs.pop() if self._designs and self._designs[-1].gain > 0 else None
 
     def _modelled(self) -> _Estimates:
         """Draw more groups, and keep those of all so far along which the gain rises fastest."""
-        designer, board = self._designer, self._designer.board
-        count = min(math.ceil(self._share * _DRAWN), int(board.usable.sum()) ** 2)
+        evaluator, switches = self._evaluator, self._evaluator.switches
+        count = min(math.ceil(self._share * SCREENING.groups_drawn), int(switches.usable.sum()) ** 2)
         drawn = {group.tobytes(): group for group in islice(self._stream, count)}
         self._drawn |= {
-            key: drawn[key] for key in drawn if key not in self._drawn and board.setting(drawn[key]).allowed
+            key: drawn[key] for key in drawn if key not in self._drawn and switches.binaries_for(drawn[key]).allowed
         }
-        unit, usable = np.where(board.most > 0, designer.typical, -designer.typical), np.flatnonzero(board.usable)
+        unit, usable = (
+            np.where(switches.most > 0, evaluator.typical, -evaluator.typical),
+            np.flatnonzero(switches.usable),
+        )
         directions = np.array([*self._drawn.values()]).reshape(-1, unit.size) * unit
-        slope = directions @ designer.idle.gradient
-        rising = np.flatnonzero(slope > 1e-3 * designer.worth)
+        slope = directions @ evaluator.idle.gradient
+        rising = np.flatnonzero(slope > 1e-3 * evaluator.worth)
         order = rising[np.argsort(-slope[rising] / np.count_nonzero(directions[rising], axis=1), kind="stable")]
-        directions, slope = directions[order[:_RANKED]], slope[order[:_RANKED]]
-        if usable.size <= DENSE and slope.size:
-            bend = directions[:, usable] @ designer.model(designer.idle, usable).curvature @ directions[:, usable].T
+        directions, slope = directions[order[: SCREENING.groups_ranked]], slope[order[: SCREENING.groups_ranked]]
+        if usable.size <= ACCURACY.most_dense and slope.size:
+            bend = directions[:, usable] @ evaluator.model(evaluator.idle, usable).curvature @ directions[:, usable].T
         else:
             bend = np.diag(slope / 2)
         return _Estimates(directions, slope / bend.diagonal(), slope**2 / bend.diagonal() / 2, bend)
@@ -75,8 +74,8 @@ class Groups:
         """Solve more groups alone, in the order of the best couple that each is in, and gather all so far."""
         merit = self._couple_gains(modelled)[0].max(axis=1, initial=-np.inf)
         waiting = (i for i in np.argsort(-merit, kind="stable") if modelled.directions[i].tobytes() not in self._alone)
-        for index in islice(waiting, math.ceil(self._share * _ALONE / (3 if self._alone else 1))):
-            if not self._designer.stopped():
+        for index in islice(waiting, math.ceil(self._share * SCREENING.groups_solved / (3 if self._alone else 1))):
+            if not self._evaluator.stopped():
                 direction = modelled.directions[index]
                 self._alone[direction.tobytes()] = self._solve_alone(direction, modelled.size[index])
         if not (found := [alone for alone in self._alone.values() if alone]):
@@ -87,9 +86,9 @@ class Groups:
 
     def _solve_alone(self, direction: Floats, size: float) -> tuple[Floats, float, float, Floats] | None:
         """A group with its best size by secants, its gain, and the fall in the gradient for each unit of that size."""
-        designer, idle = self._designer, self._designer.idle
+        evaluator, idle = self._evaluator, self._evaluator.idle
         for last in (False, False, True):
-            design = designer.evaluate(idle.level + size * direction, idle, 100 * designer.tolerance)
+            design = evaluator.evaluate(idle.level + size * direction, idle, evaluator.rough)
             bend, slope = (idle.gradient - design.gradient) / size, float(design.gradient @ direction)
             if design.gain <= idle.gain:
                 return None
@@ -111,8 +110,8 @@ class Groups:
             if (key := (level != 0).tobytes()) not in self._tried:
                 self._tried.add(key)
                 turns[[first, second]] += 1
-                gains[turns >= _TURNS] = gains[:, turns >= _TURNS] = -np.inf
-                yield self._designer.idle.level + level
+                gains[turns >= SCREENING.couples_per_group] = gains[:, turns >= SCREENING.couples_per_group] = -np.inf
+                yield self._evaluator.idle.level + level
 
     def _couple_gains(self, groups: _Estimates) -> tuple[Floats, Floats]:
         """Each couple's net gain, or -inf if it breaks a limit, and the size that its first group then takes."""
@@ -124,7 +123,7 @@ class Groups:
         gains[(first <= 0) | (first.T <= 0)] = -np.inf
         np.fill_diagonal(gains, groups.gain)
         np.fill_diagonal(first, reach / 2)
-        return gains - self._designer.board.joint_costs(groups.directions != 0), first / root[:, None]
+        return gains - self._evaluator.switches.joint_costs(groups.directions != 0), first / root[:, None]
 
 
 def _merit(design: Design) -> tuple[bool, float]:

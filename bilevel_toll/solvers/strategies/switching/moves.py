@@ -8,13 +8,9 @@ import numpy as np
 
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.switching.ability import Change, Flags, HasLayout, Positions
-from bilevel_toll.solvers.strategies.switching.designs import Design, Designer
+from bilevel_toll.solvers.strategies.switching.designs import Design, DesignEvaluator
 from bilevel_toll.solvers.strategies.switching.quadratic import Quadratic
-
-CANDIDATES = 100  # idle levels that the model takes in for their own promise, and again for the layout's changes
-ADJUSTED = 30  # levels that may adjust to one move
-SUBSTITUTES = 3  # levels that are tried in another's place
-QUOTAS = {"drop": 5, "add": 5, "swap": 5, "cut": 10}  # the model flatters some kinds, so they do not compete
+from bilevel_toll.solvers.strategies.switching.settings import SCREENING
 
 _NONE = frozenset[int]()
 
@@ -29,18 +25,18 @@ class Move(NamedTuple):
     step: Floats
 
 
-class Mover:
+class MoveGenerator:
     """Finds moves. It puts what the first block with a layout knows of its inputs in terms of the levels."""
 
-    def __init__(self, designer: Designer) -> None:
-        self.designer, self.board = designer, designer.board
-        reply = next((reply for reply in designer.reduced.replies if isinstance(reply.block, HasLayout)), None)
-        self._layout = designer.layouts[0] if reply else None
+    def __init__(self, evaluator: DesignEvaluator) -> None:
+        self.evaluator, self.switches = evaluator, evaluator.switches
+        reply = next((reply for reply in evaluator.reduced.replies if isinstance(reply.block, HasLayout)), None)
+        self._layout = evaluator.layouts[0] if reply else None
         self._levels: dict[int, set[int]] = defaultdict(set)  # by input
         self._level, self._input = np.zeros((2, 0), dtype=np.intp)
         if reply:
-            entries = reply.leverage[self.board.levels].tocoo()
-            kept = (self.board.usable & self.board.switched)[entries.row]
+            entries = reply.leverage[self.switches.levels].tocoo()
+            kept = (self.switches.usable & self.switches.switched)[entries.row]
             self._level, self._input, self._inputs = (
                 entries.row[kept],
                 reply.driven[entries.col[kept]],
@@ -50,9 +46,9 @@ class Mover:
         for level, position in zip(self._level.tolist(), self._input.tolist(), strict=True):
             self._levels[position].add(level)
         for level, position in zip(self._level.tolist(), self._input.tolist(), strict=True):
-            self._partners[level] |= self._translate(designer.layouts[0].partners(position))
-        shared = np.flatnonzero(self.board.needs @ (self.board.by_binary(np.ones(self.board.levels.size)) > 1))
-        self._siblings = {level: self.board.siblings(np.array([level])).tolist() for level in shared.tolist()}
+            self._partners[level] |= self._translate(evaluator.layouts[0].partners(position))
+        shared = np.flatnonzero(self.switches.needs @ (self.switches.by_binary(np.ones(self.switches.levels.size)) > 1))
+        self._siblings = {level: self.switches.siblings(np.array([level])).tolist() for level in shared.tolist()}
 
     def _translate(self, inputs: Iterable[int]) -> frozenset[int]:
         return frozenset(level for position in inputs for level in self._levels.get(position, ()))
@@ -61,15 +57,15 @@ class Mover:
         """The layout's groups, or else random sets of levels."""
         if self._layout and self._level.size:
             for group in self._layout.groups(random):
-                yield np.bincount(self._level, group[self._input], self.board.levels.size) > 0
+                yield np.bincount(self._level, group[self._input], self.switches.levels.size) > 0
         while True:
-            yield self.board.usable & (random.random(self.board.levels.size) < random.random() ** 2)
+            yield self.switches.usable & (random.random(self.switches.levels.size) < random.random() ** 2)
 
-    def promising(self, design: Design, caution: float, breadth: int = 1) -> list[Move]:
+    def promising(self, design: Design, damping: float, breadth: int = 1) -> list[Move]:
         """The best moves of each kind, best first. A large design has more of them, since they seldom interfere."""
-        designer, cuts = self.designer, set(self._layout_changes(design.used))
+        evaluator, cuts = self.evaluator, set(self._layout_changes(design.used))
         entries = np.union1d(np.flatnonzero(design.setting.open), self._candidates(design, cuts))
-        model, known = designer.model(design, entries, caution), frozenset(entries.tolist())
+        model, known = evaluator.model(design, entries, damping), frozenset(entries.tolist())
         used = frozenset(np.flatnonzero(design.used).tolist())
         changes = {
             (self._with_siblings(dropped) & used, (self._with_siblings(added) & known) - used)
@@ -79,12 +75,14 @@ class Mover:
         moves = [
             self._estimate(design, model, np.array(dropped, dtype=np.intp), np.array(added, dtype=np.intp))
             for dropped, added in sorted((sorted(dropped), sorted(added)) for dropped, added in changes)
-            if (dropped or added) and not designer.stopped()
+            if (dropped or added) and not evaluator.stopped()
         ]
         chosen, counts, met = [], defaultdict[str, int](int), {(design.level != 0).tobytes()}
         for move in sorted(moves, key=lambda move: -move.promise):
             outcome = (design.level + move.step != 0).tobytes()
-            if outcome not in met and counts[move.kind] < QUOTAS[move.kind] * (breadth + len(used) // ADJUSTED):
+            if outcome not in met and counts[move.kind] < dict(SCREENING.quotas)[move.kind] * (
+                breadth + len(used) // SCREENING.adjusted
+            ):
                 met.add(outcome)
                 counts[move.kind] += 1
                 chosen.append(move)
@@ -97,12 +95,12 @@ class Mover:
 
     def make_room(self, level: Floats, added: Positions) -> tuple[Floats, float]:
         """Turn off the levels that the last model would miss least until the binaries are allowed, and sum the loss."""
-        board, total = self.board, 0.0
+        switches, total = self.switches, 0.0
         for entry, loss, step in self._weakest:
-            if (setting := board.setting(level != 0)).allowed:
+            if (setting := switches.binaries_for(level != 0)).allowed:
                 break
-            if level[entry] and entry not in added and board.eases(setting.on, entry):
-                level, total = np.clip(level + step * (level != 0), board.least, board.most), total + loss
+            if level[entry] and entry not in added and switches.eases(setting.on, entry):
+                level, total = np.clip(level + step * (level != 0), switches.least, switches.most), total + loss
                 level[self._siblings.get(entry, entry)] = 0.0
         return level, total
 
@@ -115,16 +113,19 @@ class Mover:
                 yield self._translate(dropped), self._translate(added)
 
     def _candidates(self, design: Design, cuts: set[Change]) -> Positions:
-        spare = np.flatnonzero(self.board.usable & ~design.setting.open)
-        if spare.size <= 2 * CANDIDATES:
+        spare = np.flatnonzero(self.switches.usable & ~design.setting.open)
+        if spare.size <= 2 * SCREENING.candidates:
             return spare
         gains, beside = design.lone_gains(), np.intersect1d(spare, [level for _, added in cuts for level in added])
-        best = (part[np.argsort(-gains[part], kind="stable")[:CANDIDATES]] for part in (spare, beside.astype(np.intp)))
+        best = (
+            part[np.argsort(-gains[part], kind="stable")[: SCREENING.candidates]]
+            for part in (spare, beside.astype(np.intp))
+        )
         return np.union1d(*best)
 
     def _single_changes(self, model: Quadratic, used: Flags) -> Iterator[Change]:
         """Add or drop a level, alone or with its partners; add two that compete; swap one for its like or partner."""
-        switched = self.board.switched[model.entries]
+        switched = self.switches.switched[model.entries]
         spare = np.flatnonzero(switched & ~used[model.entries])
         likeness = model.curvature[:, spare] / np.sqrt(model.curvature[spare, spare])
         for index in np.flatnonzero(switched):
@@ -132,27 +133,31 @@ class Mover:
             one, partners = frozenset([entry]), self._partners.get(entry, _NONE)
             if used[entry]:
                 yield from ((one, _NONE), (one | partners, _NONE))
-                yield from ((one, frozenset([other])) for other in (*alike[:SUBSTITUTES].tolist(), *partners))
+                yield from (
+                    (one, frozenset([other])) for other in (*alike[: SCREENING.substitutes].tolist(), *partners)
+                )
             else:
                 yield from ((_NONE, one), (_NONE, one | partners), (_NONE, one | {int(alike[-1])}))
 
     def _estimate(self, design: Design, model: Quadratic, dropped: Positions, added: Positions) -> Move:
-        board, level = self.board, design.level[model.entries]
+        switches, level = self.switches, design.level[model.entries]
         changed = np.searchsorted(model.entries, np.concatenate([dropped, added]))
         stays = design.setting.open[model.entries]
         stays[changed] = False
         kept = np.flatnonzero(stays)
-        if kept.size > ADJUSTED:
+        if kept.size > SCREENING.adjusted:
             coupling = (model.curvature[changed][:, kept] ** 2).sum(axis=0) / model.curvature[kept, kept]
-            kept = kept[np.argpartition(-coupling, ADJUSTED)[:ADJUSTED]]
+            kept = kept[np.argpartition(-coupling, SCREENING.adjusted)[: SCREENING.adjusted]]
         chosen = np.concatenate([changed, kept])
         entries, step = model.entries[chosen], np.zeros(design.level.size)
-        lower, upper = board.lowest[entries] - level[chosen], board.highest[entries] - level[chosen]
+        lower, upper = switches.lowest[entries] - level[chosen], switches.highest[entries] - level[chosen]
         upper[: dropped.size] = lower[: dropped.size] = -design.level[dropped]
         step[entries], gain = model.best_step(chosen, lower, upper)
         reached, loss = self.make_room(design.level + step, added)
         kind = "drop" if not added.size else "add" if not dropped.size else "swap" if changed.size == 2 else "cut"
-        return Move(gain - loss - board.setting(reached != 0).cost + design.setting.cost, kind, dropped, added, step)
+        return Move(
+            gain - loss - switches.binaries_for(reached != 0).cost + design.setting.cost, kind, dropped, added, step
+        )
 
 
 def _weakest(design: Design, model: Quadratic) -> list[tuple[int, float, Floats]]:
@@ -162,5 +167,5 @@ def _weakest(design: Design, model: Quadratic) -> list[tuple[int, float, Floats]
     force, steps = design.level[entries] / inverse.diagonal(), np.zeros((entries.size, design.level.size))
     steps[:, entries] = -force[:, None] * inverse
     loss = force * design.level[entries] / 2
-    order = np.argsort(loss - (design.board.needs @ design.board.costs)[entries], kind="stable")
+    order = np.argsort(loss - (design.switches.needs @ design.switches.costs)[entries], kind="stable")
     return [(int(entries[index]), float(loss[index]), steps[index]) for index in order]

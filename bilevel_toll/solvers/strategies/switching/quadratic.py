@@ -25,14 +25,14 @@ class Quadratic:
     curvature: Floats
 
     @classmethod
-    def convex(cls, entries: Positions, gradient: Floats, curvature: Floats, span: Floats, caution: float) -> Self:
+    def convex(cls, entries: Positions, gradient: Floats, curvature: Floats, span: Floats, damping: float) -> Self:
         """The model, made to have one maximum, which no level's own slope puts further off than its `span`.
 
-        `caution` adds that share to each level's own curvature, for the choices that a long step would open.
+        `damping` adds that share to each level's own curvature, for the choices that a long step would open.
         """
         curvature = (curvature + curvature.T) / 2 * np.outer(span, span)
         own = np.maximum(abs(curvature.diagonal()), abs(gradient) * span)
-        ridge = (caution + RIDGE) * own + 1e-3 * RIDGE * (own.mean() if own.any() else 1.0)
+        ridge = (damping + RIDGE) * own + 1e-3 * RIDGE * (own.mean() if own.any() else 1.0)
         np.fill_diagonal(curvature, own + ridge)
         try:
             np.linalg.cholesky(curvature)

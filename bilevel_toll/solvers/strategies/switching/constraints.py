@@ -13,7 +13,6 @@ from scipy import sparse
 
 from bilevel_toll.core.algebra.expressions import is_linear
 from bilevel_toll.core.algebra.rows import Row
-from bilevel_toll.core.leader.switches import Switch
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
@@ -23,12 +22,12 @@ _ROUNDING = 1e-10  # of a row's largest coefficient
 _WIDE_ROWS = 4
 
 
-def is_on_board(row: Row) -> bool:
+def is_in_binaries(row: Row) -> bool:
     """Whether a row is linear in binaries alone."""
     return all(variable.is_integer() for variable in row.variables) and is_linear(row.body)
 
 
-class Setting(NamedTuple):
+class Binaries(NamedTuple):
     """The binaries that are `on`, their `cost`, whether their rows hold, and the levels that are `open` to change."""
 
     on: Flags
@@ -37,13 +36,14 @@ class Setting(NamedTuple):
     open: Flags
 
 
-class Board:
+class SwitchConstraints:
     """`levels` and `binaries` are positions among the variables. A level that is on lies from `lowest` to `highest`.
 
     `least` and `most` extend those ranges to 0. `costs` is the objective's slope in each binary, with all of them off.
     """
 
-    def __init__(self, reduced: ReducedProblem, switches: list[Switch]) -> None:
+    def __init__(self, reduced: ReducedProblem) -> None:
+        switches = reduced.leader.switches
         self._reduced, self.binaries = reduced, np.flatnonzero(reduced.leader.integer)
         self.levels = np.setdiff1d(np.arange(reduced.start.size), self.binaries)
         place = {id(reduced.variables[v]): i for part in (self.levels, self.binaries) for i, v in enumerate(part)}
@@ -62,7 +62,7 @@ class Board:
         self.has_gaps = bool((self.switched & ((self.lowest > 0) | (self.highest < 0))).any())
         self._read_rows()
         self.costs = np.zeros(self.binaries.size)
-        self._cached = lru_cache(4096)(self._setting)
+        self._cached = lru_cache(4096)(self._binaries_for)
         self._chosen: dict[bytes, Flags] = {}
 
     def _read_rows(self) -> None:
@@ -92,30 +92,30 @@ class Board:
         self.costs = slope[self.binaries] * (2 * self._on_value - 1)
         self._cached.cache_clear()
 
-    def setting(self, used: Flags) -> Setting:
+    def binaries_for(self, used: Flags) -> Binaries:
         """The binaries that these levels need, with the cheapest others that the rows call for."""
         return self._cached((used & self.switched).tobytes())
 
-    def _setting(self, key: bytes) -> Setting:
+    def _binaries_for(self, key: bytes) -> Binaries:
         needed = (self._serves @ np.frombuffer(key, dtype=bool) > 0) | self._forced
         on = self._chosen.get(needed.tobytes(), needed).copy()
-        while (broken := self._broken(on)).any() and not self.only_limits:
-            relief = (self._relief @ broken) * ~(on | self._barred)
-            if not relief.any():
-                break
-            on[
-                np.lexsort(
-                    (
-                        self._matrix.T @ (self._matrix @ on >= self._limit),
-                        self.costs / relief.clip(min=1e-9),
-                        relief == 0,
-                    )
-                )[0]
-            ] = True
+        while not self.only_limits and (helper := self._best_relief(on)) is not None:
+            on[helper] = True
+        is_allowed = not self._broken(on).any()
         for binary in np.flatnonzero((self.costs < 0) & ~on & ~self._barred):
             on[binary] = True
             on[binary] = not self._broken(on).any()
-        return Setting(on, float(self.costs @ on), not broken.any(), self.usable & (self.needs @ ~on == 0))
+        return Binaries(on, float(self.costs @ on), is_allowed, self.usable & (self.needs @ ~on == 0))
+
+    def _best_relief(self, on: Flags) -> int | None:
+        """The binary that mends the broken rows most cheaply, and then strains the full ones least, if any helps."""
+        relief = (self._relief @ self._broken(on)) * ~(on | self._barred)
+        helpers = np.flatnonzero(relief)
+        if not helpers.size:
+            return None
+        cost_per_relief = self.costs[helpers] / relief[helpers].clip(min=1e-9)
+        strain = (self._matrix.T @ (self._matrix @ on >= self._limit))[helpers]
+        return int(helpers[np.lexsort((strain, cost_per_relief))[0]])
 
     def _broken(self, on: Flags) -> Flags:
         return self._matrix @ on > self._limit + _ROUNDING if self._limit.size else np.zeros(0, dtype=bool)
@@ -155,7 +155,7 @@ class Board:
 
     def to_close(self, used: Flags, worth: Floats) -> Positions:
         """The binaries to turn off so that the rows hold, given each level's worth. The least missed comes first."""
-        on, worth = self.setting(used).on.copy(), self.by_binary(worth * used)
+        on, worth = self.binaries_for(used).on.copy(), self.by_binary(worth * used)
         free = np.flatnonzero((self.by_binary(used) > 0) & ~self._forced)
         if self.only_limits:
             scarcity, closed = self.scarcity(on), []
@@ -167,14 +167,10 @@ class Board:
                     on[binary] = False
                     closed.append(binary)
             return np.array(closed, dtype=np.intp)
-        rows = Region(
-            1.0 * self._forced, 1.0 - self._barred, self._matrix, np.full(self._limit.size, -math.inf), self._limit
-        )
-        if (
-            best := rows.cheapest(
-                np.where(worth > 0, -worth, abs(self.costs) + 1e-6 * worth.max()), True, self._reduced.run
-            )
-        ) is None:
+        no_floor = np.full(self._limit.size, -math.inf)
+        allowed = Region(1.0 * self._forced, 1.0 - self._barred, self._matrix, no_floor, self._limit)
+        cost_if_on = np.where(worth > 0, -worth, abs(self.costs) + 1e-6 * worth.max())
+        if (best := allowed.cheapest(cost_if_on, True, self._reduced.run)) is None:
             return np.zeros(0, dtype=np.intp)
         kept = used & self.switched & (self.needs @ (best < 0.5) == 0)
         self._chosen[((self.by_binary(kept) > 0) | self._forced).tobytes()] = best > 0.5
@@ -186,7 +182,7 @@ class Board:
         """The nearest levels that are off or within their ranges."""
         within = np.clip(level, self.lowest, self.highest)
         level = np.where(self.switched & (abs(level) < abs(within) / 2), 0.0, within)
-        return np.where(self.setting(level != 0).open, within, level)
+        return np.where(self.binaries_for(level != 0).open, within, level)
 
     def point(self, level: Floats, on: Flags, *, open_gates: bool = False) -> Floats:
         """Values for the variables. With `open_gates` the inputs are the same, and every level has a gradient."""
@@ -198,7 +194,7 @@ class Board:
             point[self.levels[idle]] = np.clip(0.0, self.lowest, self.highest)[idle]
         return point
 
-    def confine(self, reduced: ReducedProblem, setting: Setting) -> None:
+    def confine(self, reduced: ReducedProblem, setting: Binaries) -> None:
         """Fix a problem's binaries at this setting, with the levels that it turns off."""
         point, free = self.point(np.clip(0.0, self.least, self.most), setting.on), self.levels[setting.open]
         reduced.lower, reduced.upper = point.copy(), point.copy()
