@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bilevel_toll.errors import DataError
-from bilevel_toll.network.cheapest_paths import CheapestPaths
-from bilevel_toll.network.choice import RouteChoice
 from bilevel_toll.network.classes import Drivers, Logit, UserClass, resolve_classes
 from bilevel_toll.network.demand import Demand, FixedDemand, NoRouteError
 from bilevel_toll.network.graph import Floats, Indices
 from bilevel_toll.network.outcome import Equilibrium, account
 from bilevel_toll.network.roads import Network
+from bilevel_toll.network.route_choice import RouteChoice
+from bilevel_toll.network.wardrop.path_generation import WardropChoice
 
 __all__ = ["FINEST_GAP", "Assignment", "Equilibrium", "Gradient", "NoRouteError", "UsedPath"]
 
@@ -83,9 +83,9 @@ class Assignment:
         self._last: Equilibrium | None = None
         self._choice: RouteChoice
         if route_choice is None:
-            self._choice = CheapestPaths(network.graph.routing, self.classes, threads)
+            self._choice = WardropChoice(network.graph.routing, self.classes, threads)
         else:
-            from bilevel_toll.network.logit import LogitChoice
+            from bilevel_toll.network.logit.newton import LogitChoice
 
             self._choice = LogitChoice(network.graph, self.classes, route_choice.theta, threads)
         self._count_external_cost(None)
@@ -190,7 +190,7 @@ class Assignment:
     def response(self, links: ArrayLike) -> Floats:
         """The matrix −d flow / d toll at the last solve: a row for every link, and a column for each one given."""
         size, chosen = self._solved().flow.size, np.asarray(links, dtype=np.int64)
-        if isinstance(self._choice, CheapestPaths):
+        if isinstance(self._choice, WardropChoice):
             return self._choice.response(chosen, self._toll_weight)[:size]
         # The effect of one cost on another flow is mutual, so each column is a gradient.
         arcs, result = len(self.network.graph.routing.links), np.empty((size, chosen.size))
@@ -214,7 +214,7 @@ class Assignment:
 
     def paths(self) -> list[UsedPath]:
         """The paths that carry flow, in the order of the pairs. A trip within one zone has a path of no links."""
-        if not isinstance(self._choice, CheapestPaths):
+        if not isinstance(self._choice, WardropChoice):
             raise DataError("under logit route choice every walk carries flow, so there is no list of paths")
         paths = []
         for pair, arcs, flow in self._choice.used():
@@ -228,7 +228,7 @@ class Assignment:
             raise DataError(f"the share of the external cost is {share}, but it should be 0 or more")
         if share and self.network.opposite_share:
             raise DataError("the system optimum is not a convex problem when opposite_share is positive")
-        if isinstance(self._choice, CheapestPaths):
+        if isinstance(self._choice, WardropChoice):
             self._choice.external = share
         elif share:
             raise DataError("drivers with logit route choice have no system optimum; charge marginal-cost tolls")

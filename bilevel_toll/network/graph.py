@@ -13,6 +13,8 @@ from bilevel_toll.errors import DataError
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int32]
+Integers = NDArray[np.int64]
+Positions = NDArray[np.uint32]  # unsigned, which spares a kernel the test for a negative index
 LinkId = int | str
 Turns = Mapping[tuple[LinkId, LinkId], float]
 

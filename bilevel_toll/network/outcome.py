@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_toll.network.choice import Flows
 from bilevel_toll.network.classes import Drivers, Logit
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import Network, weighted_sum
+from bilevel_toll.network.route_choice import Flows
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """A road network: a graph with congestible links."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -170,21 +170,13 @@ class Network:
         more = {name: np.append(getattr(self, name), np.full(penalty.size, fill)) for name, fill in _TURN_LINK.items()}
         uses = {name: np.append(links, np.ones(penalty.size, bool)) for name, links in self.uses.items()}
         arrays: dict[str, Any] = more | {"free_flow_time": np.append(self.free_flow_time, penalty), "uses": uses}
-        routing = replace(self, graph=self.graph.routing, **arrays)
-        if self.opposite_share:  # in the routing graph, the two directions of a road no longer share their nodes
-            vars(routing)["opposite"] = self.opposite.copy()
-            routing.opposite.resize((len(routing.links),) * 2)
-        return routing
+        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        return _RoutingNetwork(**own | arrays | {"graph": self.graph.routing}, unsplit=self.graph)
 
     @cached_property
     def opposite(self) -> Any:
         """The symmetric sparse matrix with a 1 for each two links that join the same nodes in opposite directions."""
-        from scipy import sparse
-
-        graph = self.graph
-        entries = [(a, b) for a, (i, j) in enumerate(graph.ends) if i != j for b in graph.between(j, i)]
-        rows, columns = np.array(entries, dtype=int).reshape(-1, 2).T
-        return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(len(self.links),) * 2)
+        return _opposite_links(self.graph, len(self.links))
 
     def load(self, flow: Floats) -> Floats:
         """The traffic that slows each link, beside its preload."""
@@ -305,6 +297,25 @@ class Network:
     def _require(self, valid: NDArray[np.bool_], cause: str) -> None:
         if not valid.all():
             raise DataError(f"link {listing(self.links[a] for a in np.flatnonzero(~valid))}: {cause}")
+
+
+@dataclass(frozen=True, eq=False)
+class _RoutingNetwork(Network):
+    """A network whose junctions are split. A road's two directions share their nodes only in the `unsplit` graph."""
+
+    unsplit: Graph = field(kw_only=True)
+
+    @cached_property
+    def opposite(self) -> Any:
+        return _opposite_links(self.unsplit, len(self.links))
+
+
+def _opposite_links(graph: Graph, size: int) -> Any:
+    from scipy import sparse
+
+    entries = [(a, b) for a, (i, j) in enumerate(graph.ends) if i != j for b in graph.between(j, i)]
+    rows, columns = np.array(entries, dtype=int).reshape(-1, 2).T
+    return sparse.csr_array((np.ones(rows.size), (rows, columns)), shape=(size, size))
 
 
 def weighted_sum(amount: Floats, cost: Floats) -> float:

@@ -16,10 +16,11 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import Network
 from bilevel_toll.readers import log
 from bilevel_toll.readers.cells.grid import column_of
-from bilevel_toll.readers.formats import gmns, tntp
+from bilevel_toll.readers.formats import tntp
 from bilevel_toll.readers.formats.sources import PROJECT, File, folder_at, matrices_of
 from bilevel_toll.readers.links import spellings
 from bilevel_toll.readers.matrices import pairs_of_matrix
+from bilevel_toll.readers.network_formats import gmns
 from bilevel_toll.readers.networks import zones_of_folder
 from bilevel_toll.readers.roads.zones import ZonedNetwork
 from bilevel_toll.readers.tables import Source, Table, read_table

@@ -15,10 +15,11 @@ from bilevel_toll.errors import DataError, listing
 from bilevel_toll.network.graph import Graph
 from bilevel_toll.network.roads import Network
 from bilevel_toll.readers import log
-from bilevel_toll.readers.formats import aequilibrae, databases, gmns, graphs, tntp
+from bilevel_toll.readers.formats import databases, tntp
 from bilevel_toll.readers.formats.detection import is_graphml
 from bilevel_toll.readers.formats.sources import PROJECT, File, folder_at
 from bilevel_toll.readers.links import coordinates_of, graph_with
+from bilevel_toll.readers.network_formats import aequilibrae, gmns, graphs
 from bilevel_toll.readers.roads import road_types, shapes, zones
 from bilevel_toll.readers.roads.costs import Fields, link_fields, without_faults
 from bilevel_toll.readers.roads.directions import one_row_each_way, with_more

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,6 @@ from bilevel_toll.readers.cells.numerals import Numerals
 from bilevel_toll.readers.formats.detection import grid_of
 from bilevel_toll.readers.formats.sources import File
 from bilevel_toll.readers.text import require_western, warn
-
-if TYPE_CHECKING:
-    from bilevel_toll.io.study import Study
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | File
 _Value = TypeVar("_Value")
@@ -55,7 +52,22 @@ def read_table(
     return Table(grid_of(file, headers), headers)
 
 
-def study_table(study: "Study", key: str, known: Sequence[str]) -> "Table":
+class StudyFiles(Protocol):
+    """What the readers need of a study: its model's name, and each data key's file and column names."""
+
+    @property
+    def model(self) -> str: ...
+
+    @property
+    def data(self) -> Mapping[str, Path]: ...
+
+    @property
+    def columns(self) -> Mapping[str, Mapping[str, str]]: ...
+
+    def requires(self, key: str) -> bool: ...
+
+
+def study_table(study: StudyFiles, key: str, known: Sequence[str]) -> "Table":
     table = read_table(study.data[key], known, study.columns.get(key))
     if not len(table):
         if study.requires(key):

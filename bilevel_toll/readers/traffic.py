@@ -1,7 +1,7 @@
 """What the traffic study types share: a road network, its demand, and lists of its links."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -16,11 +16,8 @@ from bilevel_toll.readers.links import link_positions
 from bilevel_toll.readers.networks import read_network
 from bilevel_toll.readers.roads.parts import NODE_COLUMNS
 from bilevel_toll.readers.roads.turns import TURN_COLUMNS
-from bilevel_toll.readers.tables import study_table
+from bilevel_toll.readers.tables import StudyFiles, study_table
 from bilevel_toll.schema import Schema
-
-if TYPE_CHECKING:
-    from bilevel_toll.io.study import Study
 
 
 class TrafficFiles(Schema):
@@ -58,7 +55,7 @@ class ChoiceReading(TrafficReading):
         return self
 
 
-def load_network(study: "Study", params: TrafficReading, key: str = "network") -> Network:
+def load_network(study: StudyFiles, params: TrafficReading, key: str = "network") -> Network:
     """For a template without classes, the links that cars may not drive are shut."""
     factors = params.model_dump(include={"toll_factor", "distance_factor"}, exclude_unset=True)
     network = read_network(
@@ -76,7 +73,7 @@ def load_network(study: "Study", params: TrafficReading, key: str = "network") -
     return network
 
 
-def load_traffic(study: "Study", params: TrafficReading) -> tuple[Network, Demand]:
+def load_traffic(study: StudyFiles, params: TrafficReading) -> tuple[Network, Demand]:
     network = load_network(study, params)
     columns = study.columns.get("demand")
     demand = read_demand(study.data["demand"], columns=columns, dispersion=params.dispersion, network=network)
@@ -88,13 +85,13 @@ def load_traffic(study: "Study", params: TrafficReading) -> tuple[Network, Deman
     return network, demand
 
 
-def load_choice(study: "Study", params: ChoiceReading) -> dict[str, Any]:
+def load_choice(study: StudyFiles, params: ChoiceReading) -> dict[str, Any]:
     """The arguments `classes` and `route_choice` of a `TrafficEquilibrium`."""
     named = classes.classes_of(study_table(study, "classes", classes.COLUMNS)) if "classes" in study.data else None
     return {"classes": named, "route_choice": None if params.theta is None else Logit(params.theta)}
 
 
-def load_links(study: "Study", key: str, network: Network) -> list[LinkId]:
+def load_links(study: StudyFiles, key: str, network: Network) -> list[LinkId]:
     """The ids in a link list, each once, in the file's order."""
     rows = link_positions(study_table(study, key, ("link", "from", "to")), network.graph)
     return list(dict.fromkeys(network.links[position] for row in rows for position in row))

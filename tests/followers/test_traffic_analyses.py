@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import bilevel_toll as bt
-from bilevel_toll.network.analyses.rule import proportional
+from bilevel_toll.network.analyses.proportionality import proportional
 from bilevel_toll.network.demand import FixedDemand
 from tests.support.tolling import linear_roads
 from tests.support.traffic import DRIVERS, mixed_town

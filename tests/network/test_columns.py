@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from bilevel_toll.network.columns import Columns
+from bilevel_toll.network.wardrop.column_generation import ColumnEquilibrium
 from tests.support.roads import KINDS, city
 
 
-class Listed(Columns):
+class Listed(ColumnEquilibrium):
     def generate(self, link_cost, ceiling):
         pass
 

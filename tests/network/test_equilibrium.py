@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from bilevel_toll.errors import DataError
-from bilevel_toll.network import balancing, cheapest_paths, compiled
+from bilevel_toll.network import compiled
 from bilevel_toll.network.demand import FixedDemand, LinearDemand
 from bilevel_toll.network.equilibrium import Assignment
 from bilevel_toll.network.paths import equilibrium_residuals, shortest_trees
+from bilevel_toll.network.wardrop import balancing, path_generation
 from bilevel_toll.readers.demand import read_demand
 from bilevel_toll.readers.networks import read_network
 from tests.support.roads import KINDS, random_case, roads, trips
@@ -100,7 +101,7 @@ def test_curvature_is_exact_for_two_parallel_links():
 
 
 def test_threads_do_not_change_a_bit(monkeypatch):
-    monkeypatch.setattr(cheapest_paths, "BLOCK_WORK", 100)
+    monkeypatch.setattr(path_generation, "BLOCK_WORK", 100)
     monkeypatch.setattr(balancing, "FEW_SWAPS", 0)
     monkeypatch.setattr(compiled.divided, "__defaults__", (7,))
     case = random_case(3, "fixed", nodes=40)

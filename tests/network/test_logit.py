@@ -7,7 +7,7 @@ import pytest
 import bilevel_toll as bt
 from bilevel_toll.network.classes import UserClass, resolve_classes
 from bilevel_toll.network.demand import FixedDemand, LinearDemand, LogitDemand, NoRouteError
-from bilevel_toll.network.logit import LogitChoice
+from bilevel_toll.network.logit.newton import LogitChoice
 
 ENDS = ("1", "1", "7", "5", "2", "4"), ("9", "5", "3", "1", "8", "4")
 DEMANDS = {

@@ -3,7 +3,7 @@ import pytest
 
 import bilevel_toll as bt
 from bilevel_toll.network.graph import Graph
-from bilevel_toll.network.routes import all_routes, route_name, routes_named
+from bilevel_toll.network.paths.routes import all_routes, route_name, routes_named
 
 
 def test_names_with_dashes_and_parallel_links():

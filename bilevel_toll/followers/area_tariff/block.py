@@ -26,10 +26,10 @@ from bilevel_toll.followers.traffic import terms
 from bilevel_toll.followers.traffic.features import Proof, uncovered_roads
 from bilevel_toll.followers.traffic.ties import flows_are_unique
 from bilevel_toll.followers.usage import is_used
-from bilevel_toll.network.columns import cost_distance
 from bilevel_toll.network.demand import FixedDemand
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths import equilibrium_residuals
+from bilevel_toll.network.wardrop.column_generation import cost_distance
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SmoothModel

@@ -7,9 +7,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_toll.followers.area_tariff.paths import Area, AreaPaths
-from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.network.paths import shortest_trees
-from bilevel_toll.network.trees import Integers
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS, LinearModel
 

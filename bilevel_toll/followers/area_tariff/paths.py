@@ -11,15 +11,15 @@ from scipy import sparse
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import DataError
 from bilevel_toll.followers.area_tariff.tariff import Tariff
-from bilevel_toll.network.area_labels import settle, trace
-from bilevel_toll.network.columns import Columns
 from bilevel_toll.network.demand import Demand
 from bilevel_toll.network.equilibrium import Assignment, Equilibrium
-from bilevel_toll.network.graph import Floats, LinkId
+from bilevel_toll.network.graph import Floats, Integers, LinkId
 from bilevel_toll.network.paths import pair_costs
+from bilevel_toll.network.paths.area_labels import settle, trace
+from bilevel_toll.network.paths.routes import Route, require_one_class
+from bilevel_toll.network.paths.trees import Star
 from bilevel_toll.network.roads import Network, weighted_sum
-from bilevel_toll.network.routes import Route, require_one_class
-from bilevel_toll.network.trees import Integers, Star
+from bilevel_toll.network.wardrop.column_generation import ColumnEquilibrium
 from bilevel_toll.solvers.driver import Search, drive
 from bilevel_toll.solvers.run import Run
 
@@ -95,7 +95,7 @@ class Area:
         return last
 
 
-class AreaPaths(Columns):
+class AreaPaths(ColumnEquilibrium):
     """A column is a path. Its constant is its toll, and its row of `incidence` keeps the links in driving order."""
 
     def __init__(self, area: Area) -> None:

@@ -9,8 +9,7 @@ import numpy as np
 from bilevel_toll.followers.area_tariff.paths import AreaPaths, Path
 from bilevel_toll.followers.area_tariff.tariff import Tariff
 from bilevel_toll.network.demand import FixedDemand
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.solvers.run import Run
 
 _FARTHEST = 1e5  # times a trip's cost; beyond it, times are lost in the rounding of tolls

@@ -6,7 +6,7 @@ import pandas as pd
 from bilevel_toll.followers.area_tariff.paths import AreaPaths
 from bilevel_toll.network.demand import FixedDemand
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.routes import route_name
+from bilevel_toll.network.paths.routes import route_name
 
 
 def path_tables(paths: AreaPaths) -> dict[str, pd.DataFrame]:

@@ -85,7 +85,7 @@ class ContainerPaths(ChoiceBlock):
         return [solo.routing for solo in self.solos]
 
     def pricing(self, run: Run) -> PathPricing:
-        return PathPricing(self)
+        return PathPricing(self, self.network, self.unit, whole=self.whole)
 
     def prefers_formulation(self) -> bool:
         return False

@@ -4,22 +4,21 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bilevel_toll.followers.choice import ChoiceBlock
 from bilevel_toll.followers.containers.arcs import Arcs
 from bilevel_toll.followers.containers.solo import route
+from bilevel_toll.followers.containers.space_time import SpaceTime
 from bilevel_toll.followers.containers.timetable import Assignment, loads
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.columns.ability import Column, Formulation, Group, Priced, Pricing, Reply
 from bilevel_toll.solvers.strategies.columns.leader import Leader
-
-if TYPE_CHECKING:
-    from bilevel_toll.followers.containers.block import ContainerPaths
 
 _TIGHT = 2.0  # a limit on an order's cost below this multiple of its solo cost gives it first choice in a repair
 
@@ -27,15 +26,16 @@ _TIGHT = 2.0  # a limit on an order's cost below this multiple of its solo cost 
 class PathPricing(Pricing):
     """Shortest paths for all orders at once. Its matrices have a row for each service and a column for each order."""
 
-    def __init__(self, block: "ContainerPaths") -> None:
-        self._block, self._network, self._listed = block, block.network, block.is_listed
-        network, useful = block.network, block.network.useful
+    def __init__(self, block: ChoiceBlock, network: SpaceTime, unit: float, *, whole: bool) -> None:
+        """The block counts costs in multiples of `unit`, which may make them all `whole` numbers."""
+        self._block, self._network, self._listed = block, network, block.is_listed
+        useful = network.useful
         self.groups = [
             Group(f"order '{o.name}'", int(o.containers), int(o.containers)) for o in network.timetable.orders
         ]
         self._orders, self._totals = len(self.groups), len(self.groups) + network.end
-        self._spending = np.where(useful, network.leg_cost, 0.0) / block.unit
-        if block.whole:
+        self._spending = np.where(useful, network.leg_cost, 0.0) / unit
+        if whole:
             self._spending = self._spending.round()
         flows = np.repeat(network.demand, useful.sum(axis=0)) if self._listed else ()
         self.most = np.append(np.full(self._totals, math.inf), flows)

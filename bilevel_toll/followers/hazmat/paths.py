@@ -1,16 +1,14 @@
 """Searches for paths. A path is a tuple of link positions, so parallel links stay apart."""
 
-import copy
 import heapq
 import math
 from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.graph import Floats, Graph
+from bilevel_toll.network.paths.multigraph import Multigraph
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.ability import ReplyLimitError
 
@@ -39,20 +37,15 @@ class Roads:
         for link, (tail, head) in enumerate(zip(graph.tail.tolist(), graph.head.tolist(), strict=True)):
             if tail != head:
                 self.out[tail].append((link, head))
-        self._order = np.lexsort((graph.tail, graph.head))
-        ends = np.column_stack([graph.head, graph.tail])[self._order]
-        distinct, self._parallel = np.unique(ends, axis=0, return_index=True)
-        starts = np.searchsorted(distinct[:, 0], np.arange(self.size + 1))
-        pattern = np.ones(len(distinct)), distinct[:, 1].astype(np.int32), starts.astype(np.int32)
-        self._pattern = sparse.csr_array(pattern, shape=(self.size, self.size))
+        self._forward = Multigraph(graph.tail, graph.head, self.size)
 
     def to(self, length: Floats, destinations: Iterable[int]) -> dict[int, Floats]:
         """For each destination, the distance to it from every node."""
-        return _distances(self._reversed(length), destinations)
+        return _distances(self._forward.reversed, length, destinations)
 
     def out_of(self, length: Floats, origins: Iterable[int]) -> dict[int, Floats]:
         """For each origin, the distance from it to every node."""
-        return _distances(self._reversed(length).T, origins)
+        return _distances(self._forward, length, origins)
 
     def between(self, length: Floats, pairs: Sequence[Pair]) -> Floats:
         to_go = self.to(length, (destination for _, destination in pairs))
@@ -63,15 +56,10 @@ class Roads:
         before, after = self.out_of(length, (o for o, _ in pairs)), self.to(length, (d for _, d in pairs))
         return np.array([before[o][self.graph.tail] + length + after[d][self.graph.head] for o, d in pairs])
 
-    def _reversed(self, length: Floats) -> sparse.csr_array:
-        matrix = copy.copy(self._pattern)  # a new one would take longer to check than to search
-        matrix.data = np.minimum.reduceat(length[self._order], self._parallel)
-        return matrix
 
-
-def _distances(matrix: sparse.sparray, roots: Iterable[int]) -> dict[int, Floats]:
+def _distances(graph: Multigraph, length: Floats, roots: Iterable[int]) -> dict[int, Floats]:
     distinct = list(dict.fromkeys(roots))
-    return dict(zip(distinct, dijkstra(matrix, indices=distinct), strict=True)) if distinct else {}
+    return dict(zip(distinct, graph.search(length, distinct), strict=True)) if distinct else {}
 
 
 class Detours:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bilevel_toll.followers.time_slots.equilibrium import Pattern, SlotChoice, Tolls, places
-from bilevel_toll.network.columns import cost_distance
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import weighted_sum
+from bilevel_toll.network.wardrop.column_generation import cost_distance
 
 
 def residuals_of(claimed: Pattern, tolls: Tolls, link_toll: Floats | None, resolved: SlotChoice) -> dict[str, float]:

@@ -10,11 +10,10 @@ from scipy import sparse
 
 from bilevel_toll.followers.time_slots.horizon import Horizon
 from bilevel_toll.followers.time_slots.travel import Departure, Travel
-from bilevel_toll.network.columns import FINE_GAP, Columns
 from bilevel_toll.network.demand import FixedDemand
-from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.network.roads import weighted_sum
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.wardrop.column_generation import FINE_GAP, ColumnEquilibrium
 from bilevel_toll.solvers.driver import Search, drive
 from bilevel_toll.solvers.run import Run
 
@@ -65,7 +64,7 @@ class Pattern:
         return sum(flow * tolls[departure] for departure, flow in self.flows.items())
 
 
-class SlotChoice(Columns):
+class SlotChoice(ColumnEquilibrium):
     """Travellers who pay the listed `tolls`, and `link_toll` on any other route. `system` gives the optimum instead.
 
     Without a `link_toll`, they keep to the listed departures. Column c takes `departures[taken[c]]`.

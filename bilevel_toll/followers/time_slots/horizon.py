@@ -17,10 +17,10 @@ from bilevel_toll.errors import DataError, ModelError
 from bilevel_toll.followers.time_slots.travel import Departure, Travel
 from bilevel_toll.network.graph import Floats, Graph
 from bilevel_toll.network.paths import pair_costs
+from bilevel_toll.network.paths.routes import all_routes
+from bilevel_toll.network.paths.time_dependent import MOST_STEPS, Timetable, Trips, cheapest_routes, profiles_to
+from bilevel_toll.network.paths.trees import Star
 from bilevel_toll.network.roads import Network
-from bilevel_toll.network.routes import all_routes
-from bilevel_toll.network.slot_search import MOST_STEPS, Timetable, Trips, cheapest_routes, profiles_to
-from bilevel_toll.network.trees import Star
 
 MOST_LISTED = 600  # departures, up to which every route is listed
 _MOST_LATE_SLOTS = 200

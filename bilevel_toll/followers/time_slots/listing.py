@@ -13,8 +13,8 @@ from bilevel_toll.followers.time_slots.equilibrium import ROUGH_GAP, Pattern, Sl
 from bilevel_toll.followers.time_slots.horizon import Horizon
 from bilevel_toll.followers.time_slots.travel import Departure
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.routes import route_name
 from bilevel_toll.network.roads import weighted_sum
-from bilevel_toll.network.routes import route_name
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS, LinearProgram
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bilevel_toll.followers.time_slots.equilibrium import Pattern, Tolls
-from bilevel_toll.network.routes import route_name
+from bilevel_toll.network.paths.routes import route_name
 
 
 def pattern_tables(pattern: Pattern, tolls: Tolls, untolled: Pattern | None = None) -> dict[str, pd.DataFrame]:

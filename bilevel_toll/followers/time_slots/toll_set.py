@@ -19,8 +19,7 @@ from bilevel_toll.core.linear import LinearRows
 from bilevel_toll.followers.time_slots.equilibrium import Pattern, Tolls, places
 from bilevel_toll.followers.time_slots.listing import Listing
 from bilevel_toll.followers.time_slots.travel import Departure
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.solvers.run import Run
 
 Preference = Literal["marginal", "min-revenue", "min-max"]

@@ -12,8 +12,8 @@ from bilevel_toll.errors import DataError, suggest
 from bilevel_toll.network.demand import FixedDemand
 from bilevel_toll.network.graph import Floats, LinkId
 from bilevel_toll.network.paths import pair_costs
+from bilevel_toll.network.paths.routes import Route, require_one_class, route_name, routes_named
 from bilevel_toll.network.roads import Network
-from bilevel_toll.network.routes import Route, require_one_class, route_name, routes_named
 
 
 class Departure(NamedTuple):

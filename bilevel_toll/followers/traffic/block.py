@@ -16,7 +16,7 @@ from bilevel_toll.followers.traffic import certificate, expansion, ranges, terms
 from bilevel_toll.followers.traffic.assigning import TrafficAssigner
 from bilevel_toll.followers.traffic.bounding import value_function
 from bilevel_toll.followers.traffic.inputs import LINK_KINDS, InputLayout, by_link, by_pair, with_pairs
-from bilevel_toll.followers.traffic.outputs import Figure, Outputs, value_of
+from bilevel_toll.followers.traffic.outputs import Figure, Outputs, values_of
 from bilevel_toll.followers.traffic.response import TrafficResponse
 from bilevel_toll.followers.traffic.scenario import Memory, Traffic
 from bilevel_toll.followers.traffic.switching import RoadLayout
@@ -152,7 +152,11 @@ class TrafficEquilibrium(FollowerBlock):
         if figure not in self._figures:
             variable = self._figures[figure] = self.figure[key]
             if self._memory.loaded is not None:
-                variable.set_value(value_of(self.traffic, self._memory.loaded, figure))
+                kind, position = figure
+                known = self._memory.loaded_figures
+                if kind not in known:
+                    known[kind] = values_of(self.traffic, self._memory.loaded, kind)
+                variable.set_value(float(known[kind][position]))
         return self._figures[figure]
 
     def figures(self) -> dict[Figure, Any]:
@@ -235,6 +239,7 @@ class TrafficEquilibrium(FollowerBlock):
 
     def loaded(self, run: Run) -> None:
         self._memory.loaded = self._present(run)
+        self._memory.loaded_figures = {}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = state_tables(self._present(Run()))

@@ -16,11 +16,11 @@ from bilevel_toll.errors import DataError, listing
 from bilevel_toll.followers.traffic.certificate import excess_at
 from bilevel_toll.followers.traffic.scenario import REPLY_GAP, Traffic
 from bilevel_toll.network.analyses.arcs import arc_flows
-from bilevel_toll.network.choice import Flows
 from bilevel_toll.network.equilibrium import Assignment, Equilibrium
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.outcome import account
 from bilevel_toll.network.roads import weighted_sum
+from bilevel_toll.network.route_choice import Flows
 from bilevel_toll.solvers.run import Run
 
 _MOST_ADJUSTMENTS = 450

@@ -9,29 +9,18 @@ Each is a kind and a position among that kind's values:
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bilevel_toll.followers.traffic.scenario import Traffic
 from bilevel_toll.network.analyses.arcs import arc_flows, arc_times
-from bilevel_toll.network.analyses.likely import LikelyRoutes
-from bilevel_toll.network.analyses.rule import proportional, routes_of
+from bilevel_toll.network.analyses.max_entropy import MaxEntropyRoutes
+from bilevel_toll.network.analyses.proportionality import proportional, routes_of
 from bilevel_toll.network.equilibrium import Assignment, Equilibrium
 from bilevel_toll.network.graph import Floats
 
 Figure = tuple[str, int]
-
-_VALUES: dict[str, Callable[[Equilibrium], Any]] = {
-    "trips": lambda state: np.maximum(state.demand, 0.0),
-    "pair_cost": lambda state: state.pair_cost,
-    "class_flow": lambda state: np.maximum([part.flow for part in state.classes.values()], 0.0).ravel(),
-    "time": lambda state: [part.total_travel_time for part in state.classes.values()],
-    "revenue": lambda state: [part.revenue for part in state.classes.values()],
-    "benefit": lambda state: [d.value_of_time * d.demand.benefit(state.demand[d.rows]).sum() for d in state.drivers],
-    "consumer_surplus": lambda state: [part.consumer_surplus for part in state.classes.values()],
-    "beckmann": lambda state: [state.beckmann],
-}
 
 
 class Outputs:
@@ -57,7 +46,7 @@ class Outputs:
         state, values = self.settled(state), np.empty(self._links + self._size)
         np.maximum(state.flow, 0.0, out=values[: self._links])
         for kind, (places, positions) in self.places.items():
-            values[places] = np.asarray(_VALUES[kind](state))[positions]
+            values[places] = np.asarray(_KINDS[kind].values(state))[positions]
         return values
 
     def pull_back(self, assignment: Assignment, state: Equilibrium, slope: Floats) -> Any:
@@ -66,10 +55,11 @@ class Outputs:
         counts = {"trips": state.demand.size, "pair_cost": state.demand.size, "class_flow": classes * self._links}
         for kind, (places, positions) in self.places.items():
             if slope[places].any():
-                getattr(seeds, f"add_{kind}")(np.bincount(positions, slope[places], counts.get(kind, classes)))
+                weight = np.bincount(positions, slope[places], counts.get(kind, classes))
+                _KINDS[kind].add_seeds(seeds, weight)
         if "class_flow" in seeds.found and self.need_rule(bool(state.toll.any())):
             routes = routes_of(state)
-            assert isinstance(routes, LikelyRoutes)
+            assert isinstance(routes, MaxEntropyRoutes)
             by_flow, by_trips = routes.pull_back(seeds.found.pop("class_flow"))
             seeds.add(flow=by_flow, trips=by_trips)
         gradient = assignment.pull_back(**seeds.found)
@@ -79,13 +69,9 @@ class Outputs:
         return gradient
 
 
-def value_of(traffic: Traffic, state: Equilibrium, figure: Figure) -> float:
-    """One figure, in a time that does not grow with the number of pairs or links."""
-    kind, position = figure
-    known = vars(state).setdefault("_figures", {})
-    if kind not in known:
-        known[kind] = _VALUES[kind](Outputs(traffic, [figure]).settled(state))
-    return float(known[kind][position])
+def values_of(traffic: Traffic, state: Equilibrium, kind: str) -> Floats:
+    """All the figures of one kind."""
+    return np.asarray(_KINDS[kind].values(Outputs(traffic, [(kind, 0)]).settled(state)))
 
 
 class _Seeds:
@@ -139,6 +125,35 @@ class _Seeds:
 
     def _by_pair(self, by_class: Floats) -> Floats:
         return np.repeat(by_class, [len(drivers.demand) for drivers in self.state.drivers])
+
+
+class _Kind(NamedTuple):
+    """A kind's `values` at an equilibrium, and the method that adds the derivatives of `weight · values`."""
+
+    values: Callable[[Equilibrium], Any]
+    add_seeds: Callable[[_Seeds, Floats], None]
+
+
+def _class_flows(state: Equilibrium) -> Floats:
+    return np.maximum([part.flow for part in state.classes.values()], 0.0).ravel()
+
+
+def _benefits(state: Equilibrium) -> list[float]:
+    return [each.value_of_time * each.demand.benefit(state.demand[each.rows]).sum() for each in state.drivers]
+
+
+_KINDS = {
+    "trips": _Kind(lambda state: np.maximum(state.demand, 0.0), _Seeds.add_trips),
+    "pair_cost": _Kind(lambda state: state.pair_cost, _Seeds.add_pair_cost),
+    "class_flow": _Kind(_class_flows, _Seeds.add_class_flow),
+    "time": _Kind(lambda state: [part.total_travel_time for part in state.classes.values()], _Seeds.add_time),
+    "revenue": _Kind(lambda state: [part.revenue for part in state.classes.values()], _Seeds.add_revenue),
+    "benefit": _Kind(_benefits, _Seeds.add_benefit),
+    "consumer_surplus": _Kind(
+        lambda state: [part.consumer_surplus for part in state.classes.values()], _Seeds.add_consumer_surplus
+    ),
+    "beckmann": _Kind(lambda state: [state.beckmann], _Seeds.add_beckmann),
+}
 
 
 def _finite(values: Floats) -> Floats:

@@ -166,6 +166,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.loaded: Equilibrium | None = None
+        self.loaded_figures: dict[str, Floats] = {}  # its values of each kind of figure that has been read
         self._checked: list[tuple[Floats, Equilibrium]] = []
 
     def __deepcopy__(self, _: Any) -> Self:

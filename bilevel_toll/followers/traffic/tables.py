@@ -8,7 +8,7 @@ import pandas as pd
 from bilevel_toll.core.expressions import is_number
 from bilevel_toll.followers.traffic.inputs import InputLayout
 from bilevel_toll.network.analyses import ALL
-from bilevel_toll.network.analyses.rule import routes_of
+from bilevel_toll.network.analyses.proportionality import routes_of
 from bilevel_toll.network.demand import FixedDemand
 from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import Floats

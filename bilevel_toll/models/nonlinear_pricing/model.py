@@ -13,7 +13,7 @@ from bilevel_toll.followers.area_tariff.block import AreaTariff, Listing, link_m
 from bilevel_toll.followers.area_tariff.tariff import Tariff
 from bilevel_toll.models.nonlinear_pricing.problem import Problem
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.routes import all_routes
+from bilevel_toll.network.paths.routes import all_routes
 from bilevel_toll.solvers.run import Run
 
 _SCHEMES = {  # whether each piece has an access charge, and a rate

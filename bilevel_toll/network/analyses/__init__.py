@@ -13,8 +13,8 @@ import pandas as pd
 
 from bilevel_toll.errors import DataError, listing
 from bilevel_toll.network.analyses.arcs import arc_costs, arc_times
-from bilevel_toll.network.analyses.likely import LikelyRoutes
-from bilevel_toll.network.analyses.rule import routes_of
+from bilevel_toll.network.analyses.max_entropy import MaxEntropyRoutes
+from bilevel_toll.network.analyses.proportionality import Routes, routes_of
 from bilevel_toll.network.analyses.walks import LogitWalks
 from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import LinkId
@@ -93,9 +93,9 @@ def select_link(equilibrium: Equilibrium, links: Iterable[LinkId]) -> pd.DataFra
     return pd.concat(tables, ignore_index=True)
 
 
-def _routes(state: Equilibrium) -> LikelyRoutes | LogitWalks:
+def _routes(state: Equilibrium) -> Routes:
     routes = routes_of(state)
-    if isinstance(routes, LikelyRoutes) and routes.mismatch > 1e-5:
+    if isinstance(routes, MaxEntropyRoutes) and routes.mismatch > 1e-5:
         cause = f"the most likely path flows miss the link flows by {routes.mismatch:.1e} of the largest"
         warnings.warn(f"{cause}; solve the equilibrium to a finer gap", RuntimeWarning, stacklevel=3)
     return routes

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats, Graph
+from bilevel_toll.network.graph import Floats, Graph, Integers
 
-Integers = NDArray[np.int64]
 Marks = NDArray[np.bool_]
 
 

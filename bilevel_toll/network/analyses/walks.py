@@ -9,9 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bilevel_toll.network.analyses.arcs import arc_costs
-from bilevel_toll.network.analyses.bushes import Integers
 from bilevel_toll.network.equilibrium import Equilibrium
-from bilevel_toll.network.graph import Floats, Graph, Indices
+from bilevel_toll.network.graph import Floats, Graph, Indices, Integers
 from bilevel_toll.network.paths import shortest_trees
 
 

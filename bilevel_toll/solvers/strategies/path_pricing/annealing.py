@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
 
 _FAVOUR = 1e-9
 _MOST_LINES = 12  # for one commodity, on one line

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.multigraph import Multigraph
 from bilevel_toll.solvers.run import Run
 
 Path = tuple[int, ...]  # positions of links
@@ -55,14 +55,14 @@ class Commodity:
             leaving[start].append((link, end))
         return leaving
 
+    @cached_property
+    def _graph(self) -> Multigraph:
+        return Multigraph(self.tail, self.head, self.nodes)
+
     def _tree(self, cost: Floats, roots: Any, *, backwards: bool = False) -> tuple[Floats, Any, Any]:
         """Distances, predecessors, and the links that count: of parallel ones, only the cheapest."""
-        order = np.lexsort((cost, self.head, self.tail))
-        first = np.append(True, np.diff(self.tail[order] * self.nodes + self.head[order]) != 0)
-        links = order[first & np.isfinite(cost[order])]
-        starts = np.searchsorted(self.tail[links], np.arange(self.nodes + 1))
-        graph = sparse.csr_array((cost[links], self.head[links], starts), shape=(self.nodes,) * 2)
-        return *dijkstra(graph.T if backwards else graph, indices=roots, return_predecessors=True), links
+        graph = self._graph.reversed if backwards else self._graph
+        return *graph.search(cost, roots, predecessors=True), graph.cheapest_links(cost)
 
     def distances(self, cost: Floats) -> tuple[Floats, Floats]:
         """From the origin to each node, and from each node to the destination."""

@@ -12,8 +12,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.path_pricing.pool import PathPool
 from bilevel_toll.solvers.strategies.path_pricing.program import leader_program

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.path_pricing.annealing import Freedom, Paths, anneal
 from bilevel_toll.solvers.strategies.path_pricing.commodity import FAVOUR, Path

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.solvers.strategies.path_pricing.commodity import FAVOUR, Commodity, Path, incidence
 
 

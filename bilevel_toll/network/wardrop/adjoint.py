@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.path_set import PathSet
-from bilevel_toll.network.sensitivity import Sensitivity
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Integers
+from bilevel_toll.network.wardrop.path_set import PathSet
+from bilevel_toll.network.wardrop.sensitivity import Sensitivity
 
 
 def pull_back(

@@ -13,10 +13,7 @@ from numpy.typing import NDArray
 
 from bilevel_toll.errors import DataError
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats, Graph, Indices
-
-Positions = NDArray[np.uint32]  # unsigned, which spares a kernel the test for a negative index
-Integers = NDArray[np.int64]
+from bilevel_toll.network.graph import Floats, Graph, Indices, Integers, Positions
 
 DOUBLINGS = 32  # the range of costs that the queue sorts; beyond it, a search is slower but still exact
 

@@ -10,8 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats, Indices
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Indices, Integers
 
 _LEAST_PIVOT = 1e-9  # a walk is expected to visit a node at least 1 / pivot times
 

@@ -7,9 +7,10 @@ city's hundred thousand swaps come to a few thousand detours.
 import numpy as np
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.path_set import PathSet
-from bilevel_toll.network.swaps import Flags, Pools, Swaps, choose
-from bilevel_toll.network.trees import Integers, Star
+from bilevel_toll.network.graph import Integers
+from bilevel_toll.network.paths.trees import Star
+from bilevel_toll.network.wardrop.path_set import PathSet
+from bilevel_toll.network.wardrop.swaps import Flags, Pools, Swaps, choose
 
 
 def list_detours(paths: PathSet, pools: Pools, star: Star, elastic: Flags, kind: Integers) -> Swaps:

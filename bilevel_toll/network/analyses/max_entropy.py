@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_toll.network.analyses.arcs import arc_costs
-from bilevel_toll.network.analyses.bushes import Bush, Integers
+from bilevel_toll.network.analyses.bushes import Bush
 from bilevel_toll.network.equilibrium import Equilibrium
-from bilevel_toll.network.graph import Floats, Indices
+from bilevel_toll.network.graph import Floats, Indices, Integers
 from bilevel_toll.network.paths import shortest_trees
 from bilevel_toll.network.roads import weighted_sum
 
@@ -32,7 +32,7 @@ class _Loading(NamedTuple):
     excess: Floats
 
 
-class LikelyRoutes:
+class MaxEntropyRoutes:
     """`class_flow` is in vehicles, by class and arc. `mismatch` is its largest error, relative to the largest flow."""
 
     def __init__(self, state: Equilibrium, stop: Callable[[], bool]) -> None:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers, Star
+from bilevel_toll.network.graph import Floats, Integers
+from bilevel_toll.network.paths.trees import Star
 
 MOST_STEPS = 20_000_000
 _MOST_POINTS = 5000  # a longer profile is replaced by its least value, which is still a bound

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from bilevel_toll.errors import DataError
 from bilevel_toll.network.demand import Demand
 from bilevel_toll.network.graph import Floats, Graph, Indices
+from bilevel_toll.network.paths.trees import Labels, Star, grow
 from bilevel_toll.network.roads import weighted_sum
-from bilevel_toll.network.trees import Labels, Star, grow
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilevel_toll.network.compiled import Workers, divided, kernel
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.path_set import PathSet
-from bilevel_toll.network.trees import Integers, Positions
+from bilevel_toll.network.graph import Floats, Integers, Positions
+from bilevel_toll.network.wardrop.path_set import PathSet
 
 Flags = NDArray[np.bool_]
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bilevel_toll.network.compiled import Workers, divided, kernel
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers, Offers, Positions
+from bilevel_toll.network.graph import Floats, Integers, Positions
+from bilevel_toll.network.paths.trees import Offers
 
 SPARE = 2  # unused paths for each pair
 ROOM = 2  # times the paths' links, when they are copied

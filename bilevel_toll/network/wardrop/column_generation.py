@@ -17,14 +17,15 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_toll.errors import DataError
-from bilevel_toll.network.balancing import Balancer, Curves, Links
 from bilevel_toll.network.compiled import Workers
 from bilevel_toll.network.demand import Demand
-from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.network.roads import Network, weighted_sum
-from bilevel_toll.network.sensitivity import Sensitivity
-from bilevel_toll.network.swaps import Swaps, choose
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.wardrop.balancing import Balancer, equilibrate
+from bilevel_toll.network.wardrop.curves import DemandCurves, LinkCurves
+from bilevel_toll.network.wardrop.sensitivity import Sensitivity
+from bilevel_toll.network.wardrop.swaps import Swaps, choose
+from bilevel_toll.network.wardrop.sweeps import set_loads
 
 FINE_GAP = 1e-10
 _NOISE = 1e-13  # a column must be cheaper by this share to count as new
@@ -32,7 +33,7 @@ _SWEEPS = 1000  # between two looks at the clock and at the unused columns
 _PATIENCE = 20  # such looks without a better gap before the master gives up
 
 
-class Columns:
+class ColumnEquilibrium:
     """Column p belongs to `group[p]`, an entry of the demand, and row p of `incidence` has its shares of the links.
 
     Arrays are replaced and never changed, so a `copy` is cheap and goes its own way.
@@ -50,7 +51,7 @@ class Columns:
         self.constant = np.zeros(0)
         self.load(np.zeros(0))
         self.cheapest = np.full(len(demand), np.inf)  # each group's least cost when `price` last ran
-        self._curves = Curves.of([demand], np.ones(len(demand)), np.arange(len(demand)))
+        self._curves = DemandCurves.of([demand], np.ones(len(demand)), np.arange(len(demand)))
         self.aim(FINE_GAP)
 
     def generate(self, link_cost: Floats, ceiling: Floats) -> None:
@@ -84,14 +85,7 @@ class Columns:
         """Bring the known columns near to equilibrium: nearer, the smaller the last gap against all columns."""
         if not self.flow.size:
             self._start()
-        best, idle = np.inf, 0
-        while idle < _PATIENCE and not self._stop():
-            cost, least = self._costs(self.link_cost)
-            reached = self._gap(cost, least)
-            if reached <= self._tolerance / 2:
-                break
-            best, idle = (reached, 0) if reached < 0.99 * best else (best, idle + 1)
-            self._improve(cost, least, max(self._tolerance / 4, reached / 30))
+        equilibrate(self._price_known, self._improve, self._tolerance / 2, _PATIENCE, self._stop)
         return self
 
     def extend(self, _: object = None) -> int:
@@ -152,12 +146,19 @@ class Columns:
         excess = weighted_sum(self.flow, cost - least[self.group]) / (weighted_sum(self.flow, cost) or 1.0)
         return max(excess, self.demand.mismatch(self.trips, least))
 
-    def _improve(self, cost: Floats, least: Floats, gap: float) -> None:
-        """Sweep over the columns in use and the cheapest ones."""
+    def _price_known(self) -> tuple[tuple[Floats, Floats], float]:
+        """The present `_costs`, and the gap against the known columns alone."""
+        costs = self._costs(self.link_cost)
+        return costs, self._gap(*costs)
+
+    def _improve(self, costs: tuple[Floats, Floats], reached: float) -> None:
+        """Sweep over the columns in use and the cheapest ones, to a gap well below the one `reached`."""
+        cost, least = costs
+        gap = max(self._tolerance / 4, reached / 30)
         live = np.flatnonzero((self.flow > 0) | (cost == least[self.group]))
         live = live[np.lexsort((-cost[live], self.group[live]))]
-        links = Links.of(self.network, self.network.fixed_cost, 0.0, self.demand.most_trips)
-        links.carry(self.link_flow)
+        links = LinkCurves.of(self.network, self.network.fixed_cost, 0.0, self.demand.most_trips)
+        set_loads(links, self.link_flow)
         paid, flow, balanced = weighted_sum(self.flow, cost) or 1.0, self.flow[live], self.flow.copy()
         curves = self._curves._replace(trips=self.trips.copy(), weight=paid / (self.demand.most_trips or 1.0))
         Balancer(links, curves, self._swaps(live, basis=False), flow).run(gap * paid, _SWEEPS, self._stop, Workers(1))

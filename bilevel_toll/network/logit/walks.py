@@ -17,9 +17,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from bilevel_toll.network.graph import Floats, Graph, Indices
-from bilevel_toll.network.logit_algebra import DivergenceError, along, factorise, solve, solve_transposed, spread
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.graph import Floats, Graph, Indices, Integers
+from bilevel_toll.network.logit.algebra import DivergenceError, along, factorise, solve, solve_transposed, spread
 
 _FEW_COLUMNS, _COLUMNS = 6, 128  # destinations that share a factorisation
 _LANDMARKS = 32  # origins from which the destinations' positions are judged

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from bilevel_toll.errors import DataError
-from bilevel_toll.network.choice import Flows
 from bilevel_toll.network.classes import Drivers
 from bilevel_toll.network.demand import Demand
 from bilevel_toll.network.graph import Floats, Graph
-from bilevel_toll.network.logit_algebra import DivergenceError
-from bilevel_toll.network.logit_walks import Walks
+from bilevel_toll.network.logit.algebra import DivergenceError
+from bilevel_toll.network.logit.walks import Walks
 from bilevel_toll.network.roads import Network, weighted_sum
+from bilevel_toll.network.route_choice import Flows
 
 _FINEST_GAP = 1e-14
 _SETTLED = 1e-9

@@ -12,21 +12,22 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bilevel_toll.network import trees
-from bilevel_toll.network.balancing import Balancer, Curves, Links
-from bilevel_toll.network.choice import Flows
 from bilevel_toll.network.classes import Drivers
 from bilevel_toll.network.compiled import Workers
 from bilevel_toll.network.demand import Demand, FixedDemand
-from bilevel_toll.network.detours import list_detours
-from bilevel_toll.network.graph import Floats, Graph, Indices
-from bilevel_toll.network.path_adjoint import pull_back
-from bilevel_toll.network.path_set import PathSet
+from bilevel_toll.network.graph import Floats, Graph, Indices, Integers
+from bilevel_toll.network.paths import trees
 from bilevel_toll.network.roads import Network
-from bilevel_toll.network.sensitivity import Sensitivity
-from bilevel_toll.network.swaps import Pools, Swaps, list_swaps, pool, share_out
-from bilevel_toll.network.trades import Trades
-from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.route_choice import Flows
+from bilevel_toll.network.wardrop.adjoint import pull_back
+from bilevel_toll.network.wardrop.balancing import Balancer, equilibrate
+from bilevel_toll.network.wardrop.class_exchange import Exchanges
+from bilevel_toll.network.wardrop.curves import DemandCurves, LinkCurves
+from bilevel_toll.network.wardrop.detours import list_detours
+from bilevel_toll.network.wardrop.path_set import PathSet
+from bilevel_toll.network.wardrop.sensitivity import Sensitivity
+from bilevel_toll.network.wardrop.swaps import Pools, Swaps, list_swaps, pool, share_out
+from bilevel_toll.network.wardrop.sweeps import set_loads
 
 PATIENCE = 50  # rounds without a better gap before a solve gives up
 FEW_SWEEPS, MANY_SWEEPS = 300, 3000  # in one round; the allowance doubles whenever it falls short
@@ -43,7 +44,7 @@ class _Block(NamedTuple):
     labels: trees.Labels
 
 
-class CheapestPaths:
+class WardropChoice:
     """A `RouteChoice`. Drivers count the `external` share of the delay that they cause."""
 
     _linearised: Sensitivity | None = None
@@ -60,7 +61,7 @@ class CheapestPaths:
         self._blocks = list(_blocks(self._kind[self._forest.first[:-1]], self._star))
         self._threads = max(min(threads, self._forest.root.size * len(graph.links) // BLOCK_WORK), 1)
         self._demands = [drivers.demand for drivers in classes]
-        self._curves = Curves.of(self._demands, self._pce, self._order)
+        self._curves = DemandCurves.of(self._demands, self._pce, self._order)
         self._fixed_trips = self._trips_at(np.zeros(origin.size))
         self._elastic = self._curves.size > 0
         markets = (each.pce * each.demand.most_trips for each in classes if not isinstance(each.demand, FixedDemand))
@@ -78,20 +79,24 @@ class CheapestPaths:
         watch: Callable[[float], object] | None,
     ) -> Flows:
         stop, self._linearised = stop or (lambda: False), None
+        sweeps = FEW_SWEEPS
+
+        def price() -> tuple[trees.Offers, float]:
+            offers, reached = self._price(workers)
+            if watch:
+                watch(reached)
+            return offers, reached
+
+        def improve(offers: trees.Offers, reached: float) -> None:
+            nonlocal sweeps
+            self._accept(workers, offers, slack=max(reached, NEAR_TIE))
+            if not self._balance(workers, max(gap, reached * min(0.1, reached**0.5)), sweeps, stop):
+                sweeps *= 2
+
         with Workers(self._threads) as workers:
             if self._adapt(workers, roads, constant, demands):
                 self._balance(workers, gap, FEW_SWEEPS, stop)
-            best, idle, sweeps = np.inf, 0, FEW_SWEEPS
-            while True:
-                offers, reached = self._price(workers)
-                if watch:
-                    watch(reached)
-                best, idle = (reached, 0) if reached < 0.99 * best else (best, idle + 1)
-                if not gap < reached < np.inf or idle >= PATIENCE or stop():
-                    break
-                self._accept(workers, offers, slack=max(reached, NEAR_TIE))
-                if not self._balance(workers, max(gap, reached * min(0.1, reached**0.5)), sweeps, stop):
-                    sweeps *= 2
+            offers, reached = equilibrate(price, improve, gap, PATIENCE, stop)
         vehicles = self._class_flow / [[drivers.pce] for drivers in self._classes]
         flows = Flows(vehicles, self._vehicles(), self._unsorted(offers.cost), reached)
         if reached == np.inf:
@@ -157,7 +162,7 @@ class CheapestPaths:
         if resized:
             self._demands = list(demands)
             self._fixed_trips = self._trips_at(np.zeros(self._order.size))
-        self._links = Links.of(roads, common, self.external, self._fixed_trips.sum())
+        self._links = LinkCurves.of(roads, common, self.external, self._fixed_trips.sum())
         self._update_costs()
         if warm and not np.isfinite(self._links.cost[np.isfinite(common)]).all():
             self._forget()  # the old flows overflow the new costs, and links would pass for shut
@@ -206,13 +211,13 @@ class CheapestPaths:
         if self._choices is None:
             pools = pool(self._paths, self._elastic, self._kind)
             self._choices = pools, list_swaps(self._paths, pools, self._elastic, self._star.key.size, workers)
-        (pools, swaps), curves, trades = self._choices, self._curves, None
+        (pools, swaps), curves, exchanges = self._choices, self._curves, None
         if len(self._classes) > 1 and self._extra.any():
             swaps = swaps.charged(self._kind, self._extra)
-            trades = Trades.of(swaps, self._paths.key)
+            exchanges = Exchanges.of(swaps, self._paths.key)
         if self._market:
             curves = curves._replace(weight=self._paid / self._market)
-        balancer = Balancer(self._links, curves, swaps, pools.flow, trades)
+        balancer = Balancer(self._links, curves, swaps, pools.flow, exchanges)
         balanced = balancer.run(0.5 * gap * self._paid, min(sweeps, MANY_SWEEPS), stop, workers)
         share_out(self._paths, pools, curves.trips)
         self._load(workers)
@@ -227,7 +232,7 @@ class CheapestPaths:
 
     def _update_costs(self) -> None:
         """Work out each class's cost on each link, and what all the drivers pay."""
-        self._links.carry(self._roads.load(self._class_flow.sum(axis=0)))
+        set_loads(self._links, self._roads.load(self._class_flow.sum(axis=0)))
         self._cost = np.maximum(self._links.cost + self._extra, 0.0)
         self._paid = float(np.add.reduce(self._class_flow * self._cost, None, where=self._class_flow != 0)) or 1.0
 

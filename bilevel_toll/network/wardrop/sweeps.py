@@ -5,29 +5,29 @@ So do classes that trade places on a link. Every few sweeps, therefore, that dri
 and forth, which keeps the drift from turning.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bilevel_toll.network.compiled import kernel
+from bilevel_toll.network.graph import Floats, Integers
 from bilevel_toll.network.link_costs import CONICAL, POWER
-
-if TYPE_CHECKING:
-    from bilevel_toll.network.balancing import Curves, Links
-    from bilevel_toll.network.graph import Floats
-    from bilevel_toll.network.swaps import Swaps
-    from bilevel_toll.network.trees import Integers
+from bilevel_toll.network.wardrop.curves import COST, MOVED, RANGE, SLOPE, DemandCurves, LinkCurves
+from bilevel_toll.network.wardrop.swaps import Swaps
 
 LINEAR_RANGE = 0.02  # a link's cost follows its tangent over this share of the load in which it bends
 REACH = 4.0  # the longest extrapolation, as a multiple of the drift
 LEAST_LOAD = 1e-12  # as a share of capacity, or of all the trips; a power below 1 has no slope at 0
-COST, SLOPE, MOVED, RANGE = range(4)
+
+
+def set_loads(links: LinkCurves, load: Floats) -> None:
+    """Make every link's cost and slope exact for these loads."""
+    links.anchor[:], links.tangent[:, MOVED] = load, 0.0
+    evaluate(links, True)
 
 
 @kernel(allocates=False)
-def _evaluate(links: Links, link: int) -> None:
+def _evaluate(links: LinkCurves, link: int) -> None:
     row, tangent = links.formula[link], links.tangent[link]
     form, base, delay, capacity, preload, a, b = row[0], row[1], row[2], row[3], row[4], row[5], row[6]
     links.anchor[link] += tangent[MOVED]
@@ -51,7 +51,7 @@ def _evaluate(links: Links, link: int) -> None:
 
 
 @kernel(allocates=False)
-def evaluate(links: Links, unmoved: bool) -> None:
+def evaluate(links: LinkCurves, unmoved: bool) -> None:
     """Make the tangents exact: those of the links whose load has moved, or even the `unmoved` ones."""
     for link in range(links.anchor.size):
         if unmoved or links.tangent[link, MOVED]:
@@ -67,7 +67,7 @@ def _add(tangent: Floats, link: int, amount: float) -> bool:
 
 
 @kernel(allocates=False, inline=True)
-def _shift(links: Links, link: int, amount: float) -> bool:
+def _shift(links: LinkCurves, link: int, amount: float) -> bool:
     """Add flow to a link and its share to the opposite ones, and keep their tangents within range."""
     if links.share:
         for entry in range(links.opposite_start[link], links.opposite_start[link + 1]):
@@ -90,7 +90,7 @@ def _weight(swaps: Swaps, entry: int, middle: int) -> float:
 
 
 @kernel(allocates=False, inline=True)
-def _move(links: Links, swaps: Swaps, swap: int, amount: float) -> bool:
+def _move(links: LinkCurves, swaps: Swaps, swap: int, amount: float) -> bool:
     far, (begin, middle, end) = False, _entries(swaps, swap)
     if not links.share:
         for entry in range(begin, end):
@@ -103,7 +103,7 @@ def _move(links: Links, swaps: Swaps, swap: int, amount: float) -> bool:
 
 
 @kernel(allocates=False, inline=True)
-def _imbalance(tangent: Floats, curves: Curves, swaps: Swaps, swap: int) -> tuple[float, float, float]:
+def _imbalance(tangent: Floats, curves: DemandCurves, swaps: Swaps, swap: int) -> tuple[float, float, float]:
     """The target's cost above the source's, or else the trips above the demand curve; its rate; and its bend."""
     cost, slope, (begin, middle, end) = swaps.constant[swap], 0.0, _entries(swaps, swap)
     if swaps.weight.size:
@@ -134,8 +134,8 @@ def _transfer(swaps: Swaps, flow: Floats, swap: int, amount: float) -> None:
 
 @kernel(allocates=False)
 def sweep(
-    links: Links,
-    curves: Curves,
+    links: LinkCurves,
+    curves: DemandCurves,
     swaps: Swaps,
     flow: Floats,
     drift: Floats,
@@ -176,7 +176,7 @@ def sweep(
 
 
 @kernel(allocates=False)
-def _best_share(links: Links, curves: Curves, swaps: Swaps, step: Floats, change: Floats) -> float:
+def _best_share(links: LinkCurves, curves: DemandCurves, swaps: Swaps, step: Floats, change: Floats) -> float:
     """The share of a step that minimises the Beckmann function's quadratic model. `change` is the step by link."""
     rate = bend = more = 0.0
     for link in range(change.size):
@@ -200,7 +200,9 @@ def _best_share(links: Links, curves: Curves, swaps: Swaps, step: Floats, change
 
 
 @kernel(allocates=False)
-def _extrapolate(links: Links, curves: Curves, swaps: Swaps, flow: Floats, drift: Floats, change: Floats) -> None:
+def _extrapolate(
+    links: LinkCurves, curves: DemandCurves, swaps: Swaps, flow: Floats, drift: Floats, change: Floats
+) -> None:
     """Carry on along the drift as far as that pays and no flow turns negative. That step becomes the drift."""
     for link in range(change.size):
         change[link] = 0.0
@@ -229,7 +231,7 @@ def _extrapolate(links: Links, curves: Curves, swaps: Swaps, flow: Floats, drift
 
 @kernel(allocates=False)
 def survey(
-    links: Links, curves: Curves, swaps: Swaps, flow: Floats, begin: int, end: int, found: Floats
+    links: LinkCurves, curves: DemandCurves, swaps: Swaps, flow: Floats, begin: int, end: int, found: Floats
 ) -> tuple[float, float, float]:
     """Write the imbalance of swaps `begin` to `end` in `found[0]`, and how much each could put right in `found[1]`.
 
@@ -253,8 +255,8 @@ def survey(
 
 @kernel(allocates=False)
 def settle(
-    links: Links,
-    curves: Curves,
+    links: LinkCurves,
+    curves: DemandCurves,
     swaps: Swaps,
     flow: Floats,
     drift: Floats,

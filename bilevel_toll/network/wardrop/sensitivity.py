@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.swaps import Swaps
-from bilevel_toll.network.trees import Integers, Positions
+from bilevel_toll.network.graph import Floats, Integers, Positions
+from bilevel_toll.network.wardrop.swaps import Swaps
 
 RIDGE = 1e-7  # of the typical slope: links of constant cost would make the matrix singular
 DAMPING = 1e-10  # of the diagonal: so would swaps that add up to another one

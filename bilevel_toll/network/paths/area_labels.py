@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bilevel_toll.network.compiled import kernel
-from bilevel_toll.network.graph import Floats
-from bilevel_toll.network.trees import Integers, Star
+from bilevel_toll.network.graph import Floats, Integers
+from bilevel_toll.network.paths.trees import Star
 
 
 class AreaLabels(NamedTuple):
