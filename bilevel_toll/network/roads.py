@@ -171,7 +171,8 @@ class Network:
         uses = {name: np.append(links, np.ones(penalty.size, bool)) for name, links in self.uses.items()}
         arrays: dict[str, Any] = more | {"free_flow_time": np.append(self.free_flow_time, penalty), "uses": uses}
         own = {each.name: getattr(self, each.name) for each in fields(self)}
-        return _RoutingNetwork(**own | arrays | {"graph": self.graph.routing}, unsplit=self.graph)
+        arrays["graph"] = self.graph.routing
+        return _RoutingNetwork(**(own | arrays), unsplit=self.graph)
 
     @cached_property
     def opposite(self) -> Any:

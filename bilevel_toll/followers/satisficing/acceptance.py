@@ -54,8 +54,8 @@ class Acceptance:
             found.update(self._contradictions(paths, excess))
         return found
 
-    def richer_paths(self, reward: Floats, floor: Floats, fine: float, leeway: float) -> Iterator[Path]:
-        """For each pair that has one, a path whose links' rewards, less `fine` times its excess, pass `floor`.
+    def richer_paths(self, reward: Floats, floor: Floats, penalty: float, leeway: float) -> Iterator[Path]:
+        """For each pair that has one, a path whose links' rewards, less `penalty` times its excess, pass `floor`.
 
         The excess may be `leeway` times the detour that the pair's threshold allows.
         """
@@ -64,7 +64,7 @@ class Acceptance:
         columns = (column.tolist() for column in (*game.ends, game.kappa, game.band, reach, floor))
         for pair, (origin, destination, kappa, band, most, least) in enumerate(zip(*columns, strict=True)):
             links = kernels.richest_path(
-                self._roads, origin, destination, kappa, band, whole, reward, fine, most, least
+                self._roads, origin, destination, kappa, band, whole, reward, penalty, most, least
             )
             if links:
                 yield Path(pair, tuple(links[::-1]))

@@ -14,10 +14,10 @@ from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.choice import ChoiceBlock
 from bilevel_toll.followers.satisficing import certificate
 from bilevel_toll.followers.satisficing.algebra import define_conditions
-from bilevel_toll.followers.satisficing.explorer import FlowExplorer
 from bilevel_toll.followers.satisficing.game import Game, Path, Pattern, shares
 from bilevel_toll.followers.satisficing.perception import explain_errors
 from bilevel_toll.followers.satisficing.routes import peel, simple_paths, usable_links
+from bilevel_toll.followers.satisficing.search_space import FlowSpace
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths import pair_costs
 from bilevel_toll.solvers.run import Run
@@ -152,11 +152,11 @@ class SatisficingDrivers(ChoiceBlock):
     def sizes(self) -> list[tuple[Any, float]]:
         return list(zip(self.outputs(), self.output_sizes().tolist(), strict=True))
 
-    def explorer(self, run: Run) -> FlowExplorer:
+    def search_space(self, run: Run) -> FlowSpace:
         def present() -> Pattern | None:
             return None if (reply := self.held()) is None else reply.pattern
 
-        return FlowExplorer(self.game, self._allowed, lambda pattern: self.remember(Routing(pattern)), present)
+        return FlowSpace(self.game, self._allowed, lambda pattern: self.remember(Routing(pattern)), present)
 
     def reservation(self, strategy: str) -> str | None:
         many = strategy == "global" and self._path_count > _FEW_PATHS

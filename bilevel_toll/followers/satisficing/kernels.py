@@ -91,11 +91,11 @@ def richest_path(
     band: float,
     whole: bool,
     reward: Floats,
-    fine: float,
+    penalty: float,
     leeway: float,
     floor: float,
 ) -> list[int]:
-    """The links, last first, of a simple path whose rewards, less `fine` times its excess, add up to more than `floor`.
+    """The links, last first, of a simple path whose rewards, less `penalty` times its excess, exceed `floor`.
 
     The excess is that of `worst_stretches`, and may be at most `leeway`. Labels are settled from the cheapest up, and
     one is dropped when a cheaper one at its node scores as much. That ignores which nodes each has passed, so the path
@@ -109,9 +109,9 @@ def richest_path(
     while waiting:
         index = heappop(waiting)[1]
         node, _, _, spent, earned, excess = labels[index]
-        if earned - fine * excess <= record[node]:
+        if earned - penalty * excess <= record[node]:
             continue
-        record[node] = earned - fine * excess
+        record[node] = earned - penalty * excess
         if node == destination:
             best = index
         elif (index == 0 or roads.through[node]) and len(labels) < _MOST_LABELS:
@@ -124,7 +124,7 @@ def richest_path(
                         allowed = (1 + kappa) * roads.least[labels[earlier][0], head] + band
                         over = max(over, cost - labels[earlier][3] - allowed)
                     earlier = labels[earlier][1]
-                if earlier < 0 and over <= leeway and total - fine * over > record[head]:
+                if earlier < 0 and over <= leeway and total - penalty * over > record[head]:
                     heappush(waiting, (outlook, len(labels)))
                     labels.append((head, index, np.int64(link), cost, total, over))
     links = []

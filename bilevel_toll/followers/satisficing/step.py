@@ -1,7 +1,7 @@
 """The drivers' part of a step: the linear program around a pattern, with generated paths and conditions.
 
-    maximise    the leader's gain from the shift  −  fine · Σ trips on a path · its excess over the threshold
-    subject to  each pair's shares add up to 1,   link flow = present flow + shift,   |shift| <= reach
+    maximise    the leader's gain from the shift  −  penalty · Σ trips on a path · its excess over the threshold
+    subject to  each pair's shares add up to 1,   link flow = present flow + shift,   |shift| <= radius
 
 Link costs are linearised in the shift, and so is the product of trips and excess.
 """
@@ -20,7 +20,7 @@ from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
 
 _PRICING_ROUNDS = 2
 _MOST_ROUNDS = 8
-_LEEWAY = 5.0  # over the fine, the share of its allowed detour by which a new path may overshoot
+_LEEWAY = 5.0  # over the penalty, the share of its allowed detour by which a new path may overshoot
 
 
 class Step:
@@ -30,10 +30,10 @@ class Step:
     """
 
     def __init__(
-        self, program: LinearProgram, here: Pattern, acceptance: Acceptance, slope: Floats, fine: float
+        self, program: LinearProgram, here: Pattern, acceptance: Acceptance, slope: Floats, penalty: float
     ) -> None:
         game = acceptance.game
-        self._game, self._here, self._acceptance, self._fine = game, here, acceptance, fine
+        self._game, self._here, self._acceptance, self._penalty = game, here, acceptance, penalty
         flow = game.flow(here)
         self._links, self._pairs = flow.size, len(game.demand)
         self._slope = slope
@@ -79,8 +79,8 @@ class Step:
             duals = solution.duals[self._first_row :]
             reward = -duals[: self._links]
             floor = duals[self._links : self._links + self._pairs] / self._game.demand.trips + 1e-7
-            leeway = min(1.0, _LEEWAY / self._fine)
-            self.paths = list(self._acceptance.richer_paths(reward, floor, self._fine, leeway))
+            leeway = min(1.0, _LEEWAY / self._penalty)
+            self.paths = list(self._acceptance.richer_paths(reward, floor, self._penalty, leeway))
             added += self._add_paths(self.paths)
         return added
 
@@ -124,7 +124,7 @@ class Step:
             game.demand.trips[paths[0].pair] * min(self._here.get(path) or self.pattern[path] for path in paths)
             for paths in groups
         ]
-        columns = self._program.add_columns(-self._fine * np.array(weights))
+        columns = self._program.add_columns(-self._penalty * np.array(weights))
         self._excess_columns.update(zip(groups, columns.tolist(), strict=True))
         by_cost = np.zeros((len(new), self._links))
         for row, condition in zip(by_cost, new, strict=True):
@@ -144,8 +144,8 @@ class Step:
         return len(new)
 
     def _charge(self, condition: Condition, excess: float) -> None:
-        """Fine the least used path of a condition that is broken already, so that it pays to empty it."""
+        """Penalise the least used path of a condition that is broken already, so that it pays to empty it."""
         path = min(condition.paths, key=lambda path: self._here.get(path, 0.0))
         if excess > self._charges.get(path, 0.0):
             self._charges[path] = excess
-            self._program.set_costs([self._columns[path]], -self._fine * self._game.demand.trips[path.pair] * excess)
+            self._program.set_costs([self._columns[path]], -self._penalty * self._game.demand.trips[path.pair] * excess)

@@ -55,7 +55,7 @@ class Outputs:
         counts = {"trips": state.demand.size, "pair_cost": state.demand.size, "class_flow": classes * self._links}
         for kind, (places, positions) in self.places.items():
             if slope[places].any():
-                weight = np.bincount(positions, slope[places], counts.get(kind, classes))
+                weight = np.bincount(positions, slope[places], counts.get(kind, classes)).astype(float)
                 _KINDS[kind].add_seeds(seeds, weight)
         if "class_flow" in seeds.found and self.need_rule(bool(state.toll.any())):
             routes = routes_of(state)

@@ -62,7 +62,8 @@ class Commodity:
     def _tree(self, cost: Floats, roots: Any, *, backwards: bool = False) -> tuple[Floats, Any, Any]:
         """Distances, predecessors, and the links that count: of parallel ones, only the cheapest."""
         graph = self._graph.reversed if backwards else self._graph
-        return *graph.search(cost, roots, predecessors=True), graph.cheapest_links(cost)
+        distance, previous = graph.search(cost, roots, predecessors=True)
+        return distance, previous, graph.cheapest_links(cost)
 
     def distances(self, cost: Floats) -> tuple[Floats, Floats]:
         """From the origin to each node, and from each node to the destination."""

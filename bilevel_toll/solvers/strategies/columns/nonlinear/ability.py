@@ -14,8 +14,8 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
 
 
-class Position(Protocol):
-    """A point on the way. It is a true reply if it has no `excess`."""
+class Iterate(Protocol):
+    """The block's amounts at one step of a search. They are a true reply if they have no `excess`."""
 
     amounts: Floats
     outputs: Floats  # the smooth ones
@@ -24,15 +24,15 @@ class Position(Protocol):
     def excess(self) -> float:
         """By how much it breaks the block's own conditions."""
 
-    def jacobian(self, reach: Floats) -> Any:
-        """The sparse derivatives of the smooth outputs by the amounts, which will move by at most `reach`."""
+    def jacobian(self, radius: Floats) -> Any:
+        """The sparse derivatives of the smooth outputs by the amounts, which will move by at most `radius`."""
 
     def step(
-        self, program: LinearProgram, reach: Floats, fine: float, run: Run, *, cautious: bool
+        self, program: LinearProgram, radius: Floats, penalty: float, run: Run, *, cautious: bool
     ) -> tuple[Self, Floats] | None:
         """Add the block's columns and rows to a program that maximises, and return where it leads, with its solution.
 
-        The program's first columns are the amounts' shifts. Each unit of excess costs `fine`. A `cautious` step aims
+        The program's first columns are the amounts' shifts. Each unit of excess costs `penalty`. A `cautious` step aims
         well inside the conditions. None if the program could not be solved.
         """
 
@@ -40,33 +40,33 @@ class Position(Protocol):
         """All the outputs, in the model's units, of a reply that is about to be checked."""
 
 
-Slope = Callable[[Position], Floats]  # what the leader gains from each amount
+Slope = Callable[[Iterate], Floats]  # what the leader gains from each amount
 
 
-class Explorer(Protocol):
-    """A block's starting points for one solve."""
+class SearchSpace(Protocol):
+    """A block's replies as one solve sees them: their units, their limits, and where a search may start."""
 
     sizes: Floats  # the unit of each smooth output
-    pull: Floats  # a slope by the amounts at `rest`, against which a fine of 1 is mild
+    reference_slope: Floats  # a slope by the amounts at `rest`, against which a penalty of 1 is mild
     usual_starts: int
     is_large: bool  # whether it pays more to loosen the incumbent again than to start afresh
 
     def limits(self) -> tuple[Floats, Floats]:
         """Proved limits on each smooth output over all replies."""
 
-    def rest(self) -> Position:
+    def rest(self) -> Iterate:
         """The reply when the leader does nothing."""
 
-    def held(self) -> Position | None:
-        """The position at the outputs' present values, if there is one."""
+    def held(self) -> Iterate | None:
+        """The iterate at the outputs' present values, if there is one."""
 
-    def guesses(self, slope: Slope) -> Iterator[Position]:
+    def guesses(self, slope: Slope) -> Iterator[Iterate]:
         """A few positions that cost little and are likely to be good replies."""
 
-    def promising(self, slope: Slope) -> list[Position]:
+    def promising(self, slope: Slope) -> list[Iterate]:
         """Starts that suit this leader."""
 
-    def at_random(self, rng: np.random.Generator) -> Position:
+    def at_random(self, rng: np.random.Generator) -> Iterate:
         """A fresh start."""
 
 
@@ -77,8 +77,8 @@ class Steppable(Protocol):
     def totals(self) -> list[Any]:
         """The smooth outputs, with which `outputs()` begins."""
 
-    def explorer(self, run: Run) -> Explorer:
-        """A fresh explorer."""
+    def search_space(self, run: Run) -> SearchSpace:
+        """The replies' limits and starting points, for one solve."""
 
     def proof_refusal(self) -> str | None:
         """Why the expansion is too large for a global solver, or None."""

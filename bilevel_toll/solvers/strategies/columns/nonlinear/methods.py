@@ -17,14 +17,15 @@ from bilevel_toll.solvers.single_level import optimize
 from bilevel_toll.solvers.strategies.columns.leader import structure_refusal
 from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Steppable
 from bilevel_toll.solvers.strategies.columns.nonlinear.linearisation import Point, SmoothLeader
-from bilevel_toll.solvers.strategies.columns.nonlinear.local_search import Pace, local_search
+from bilevel_toll.solvers.strategies.columns.nonlinear.local_search import local_search
+from bilevel_toll.solvers.strategies.columns.nonlinear.settings import SETTINGS, Schedule
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _SEARCH_SHARE = 0.97  # of the time, which leaves the rest for the certificate
 _STARTS_BEFORE_PROOF = 4
 _NODES = {"auto": 2_000, "global": 20_000}  # where SCIP stops, unless it was asked for and has a time limit
-_POLISH = Pace(fine=1e3, reach=1e-3)
+_POLISH = Schedule(penalty=1e3, radius=1e-3)
 
 
 class Multistart(Strategy):
@@ -84,21 +85,21 @@ class _Starts:
         block = problem.blocks[0]
         assert isinstance(block, Steppable)
         self._attempt, self._run = attempt, attempt.run.part(_SEARCH_SHARE, quiet=False)
-        self.explorer = block.explorer(self._run)
-        self.leader = SmoothLeader(problem, self.explorer)
+        self.space = block.search_space(self._run)
+        self.leader = SmoothLeader(problem, self.space)
         self._best: Point | None = None
-        self._rest = self.leader.settled(self.explorer.rest(), self._run)
-        attempt.tighten(self.leader.bound(self.explorer, self._run), f"the limits that '{block.name}' proves")
+        self._rest = self.leader.settled(self.space.rest(), self._run)
+        attempt.tighten(self.leader.bound(self.space, self._run), f"the limits that '{block.name}' proves")
         self._lead = self._rest  # the best reply so far if the leader had no rows, from which the first search starts
         self.offer(self._rest)
-        if (held := self.explorer.held()) is not None:
+        if (held := self.space.held()) is not None:
             self.offer(self.leader.settled(held, self._run))
-        for guess in takewhile(lambda _: self._is_open(), self.explorer.guesses(self.leader.slope)):
+        for guess in takewhile(lambda _: self._is_open(), self.space.guesses(self.leader.slope)):
             self.offer(self.leader.settled(guess, self._run))
         attempt.end_round("guesses")
 
     def offer(self, point: Point | None) -> None:
-        if point is None or point.position.excess:
+        if point is None or point.iterate.excess:
             return
         self._lead = max(self._lead, point, key=lambda point: point.score)
         if not point.broken and (self._best is None or point.score > self._best.score):
@@ -108,27 +109,59 @@ class _Starts:
     def turns(self) -> Iterator[None]:
         """Search from one more start at each turn, until there have been enough, or the attempt is closed or stopped.
 
-        In a small problem each column matters, and fresh starts find more. In a large one, it pays to loosen the
-        incumbent again and raise the fine slowly.
+        A restart begins at a low penalty, and forgets most of its start. In a large problem it then seldom beats the
+        incumbent, since it needs luck in many columns at once. So there, most turns refine the incumbent instead.
         """
-        explorer, run, rng = self.explorer, self._run, np.random.default_rng(self._run.options.seed)
-        return_rate, growths = (0.8, (1.04, 1.15)) if explorer.is_large else (0.25, (1.1, 1.4))
-        first = explorer.promising(self.leader.slope) if self._is_open() else []
-        for turn in range(run.options.starts or explorer.usual_starts + len(first)):
+        space, run = self.space, self._run
+        rng = np.random.default_rng(run.options.seed)
+        promising = space.promising(self.leader.slope) if self._is_open() else []
+        for turn in range(run.options.starts or space.usual_starts + len(promising)):
             if not self._is_open():
                 break
-            best, pace = self._best, Pace()
-            if turn <= len(first):
-                point = self.leader.settled(first[turn], run) if turn < len(first) else self._lead
+            random_turn = turn - len(promising) - 1
+            if turn < len(promising):
+                self._search(self.leader.settled(promising[turn], run), Schedule())
+            elif turn == len(promising):
+                self._search(self._lead, Schedule())
+            elif space.is_large and self._best is not None and random_turn % SETTINGS.restart_period:
+                self._refine(rng)
             else:
-                pace = Pace(2 ** rng.uniform(-1, 1.5), rng.uniform(*growths), rng.uniform(0.2, 0.5))
-                returning = rng.random() < return_rate
-                point = best if returning and best else self.leader.settled(explorer.at_random(rng), run)
-            hope = -math.inf if best is None else best.score - 0.02 * abs(best.score - self._rest.score)
-            self.offer(local_search(self.leader, point, pace, run, hope))
+                self._restart(rng)
             self._attempt.end_round("multistart")
             yield
         self._attempt.cut_short = run.stop_reason
+
+    def _restart(self, rng: np.random.Generator) -> None:
+        """Search under a random schedule, from the incumbent or from a fresh start."""
+        large = self.space.is_large
+        schedule = Schedule(
+            penalty=2 ** rng.uniform(*SETTINGS.restart_log2_penalty),
+            growth=rng.uniform(*(SETTINGS.large_growth if large else SETTINGS.small_growth)),
+            radius=rng.uniform(*SETTINGS.restart_radius),
+        )
+        returning = rng.random() < (SETTINGS.large_return_rate if large else SETTINGS.small_return_rate)
+        if returning and self._best is not None:
+            self._search(self._best, schedule)
+        else:
+            self._search(self.leader.settled(self.space.at_random(rng), self._run), schedule)
+
+    def _refine(self, rng: np.random.Generator) -> None:
+        """Iterated local search: from the incumbent, at random penalties that change only a few of its columns."""
+        for _ in range(SETTINGS.refinements):
+            schedule = Schedule(
+                penalty=2 ** rng.uniform(*SETTINGS.refining_log2_penalty),
+                growth=SETTINGS.refining_growth,
+                radius=rng.uniform(*SETTINGS.refining_radius),
+            )
+            if self._best is not None and self._is_open():
+                self._search(self._best, schedule)
+
+    def _search(self, start: Point, schedule: Schedule) -> None:
+        cutoff = -math.inf
+        if self._best is not None:
+            gain = abs(self._best.score - self._rest.score)
+            cutoff = self._best.score - SETTINGS.cutoff_share * gain
+        self.offer(local_search(self.leader, start, schedule, self._run, cutoff))
 
     def _is_open(self) -> bool:
         return not (self._attempt.closed or self._run.stopped)
@@ -151,7 +184,7 @@ def _prove(starts: _Starts, attempt: Attempt, run: Run) -> None:
         attempt.tighten(sign * min(sign * solution.bound, target))
     if solution.found:
         with holding(copy.to_original(solution.values)):
-            found = starts.explorer.held()
+            found = starts.space.held()
         if found is not None:
             overtime = attempt.run.overtime(1.0)
             starts.offer(local_search(starts.leader, starts.leader.settled(found, overtime), _POLISH, overtime))

@@ -1,4 +1,4 @@
-"""Where a search among satisficing flows starts, and how it moves. All of it is in the game's plain units."""
+"""Satisficing flows as the iterates and starts of sequential linear programming, in the game's plain units."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _MANY_PAIRS = 50
 _CAUTION = 0.95  # the share of the thresholds that a search in a hurry aims at, so that it need not converge
 
 
-class FlowExplorer:
+class FlowSpace:
     """`values` gives a pattern's outputs, and `present` the block's pattern. Drivers keep to `allowed`, if given."""
 
     def __init__(
@@ -32,7 +32,7 @@ class FlowExplorer:
         self.game, self.allowed, self.values, self._present = game.in_plain_units(), allowed, values, present
         self.cautious = replace(self.game, kappa=_CAUTION * self.game.kappa, band=_CAUTION * self.game.band)
         self.sizes = np.append(np.repeat(game.units, game.open_links.size), 1.0)
-        self.pull = _marginal(self.game, self.game.rational_flow)
+        self.reference_slope = _marginal(self.game, self.game.rational_flow)
         self.usual_starts = int(np.clip(150 / np.sqrt(len(game.demand)), 3, 32))  # with few pairs, luck matters more
         self.is_large = len(game.demand) > _MANY_PAIRS
 
@@ -70,7 +70,7 @@ class FlowExplorer:
 
     def promising(self, slope: Slope) -> list["Flow"]:
         """The system optimum, for a leader who gains as the total cost falls."""
-        return [self._within_allowed(self._optimum[0])] if slope(self.rest()) @ self.pull < 0 else []
+        return [self._within_allowed(self._optimum[0])] if slope(self.rest()) @ self.reference_slope < 0 else []
 
     def at_random(self, rng: np.random.Generator) -> "Flow":
         """The equilibrium of drivers who misjudge the link costs at random."""
@@ -102,56 +102,56 @@ class FlowExplorer:
 class Flow:
     """A pattern, with the `paths` and `conditions` that the step to it found worth keeping."""
 
-    explorer: FlowExplorer
+    space: FlowSpace
     pattern: Pattern
     paths: Sequence[Path] = ()
     conditions: Sequence[Condition] = ()
 
     def __post_init__(self) -> None:
-        self.amounts = self.explorer.game.flow(self.pattern)
-        self.outputs = self.explorer.game.totals(self.amounts)
+        self.amounts = self.space.game.flow(self.pattern)
+        self.outputs = self.space.game.totals(self.amounts)
 
     @property
     def excess(self) -> float:
         return max(self._breaches.values(), default=0.0)
 
-    def jacobian(self, reach: Floats) -> Any:
-        game = self.explorer.game
+    def jacobian(self, radius: Floats) -> Any:
+        game = self.space.game
         load = identity = sparse.eye_array(self.amounts.size, format="csr")
         if game.network.opposite_share:
             load = identity + game.network.opposite_share * game.network.opposite
-        costs = (sparse.diags_array(self._slope(reach)) @ load).tocsr()
+        costs = (sparse.diags_array(self._slope(radius)) @ load).tocsr()
         total = sparse.csr_array(_marginal(game, self.amounts)[None] / game.rational_cost)
         return sparse.vstack([identity[game.open_links], costs[game.open_links], total], format="csr")
 
     def step(
-        self, program: LinearProgram, reach: Floats, fine: float, run: Run, *, cautious: bool
+        self, program: LinearProgram, radius: Floats, penalty: float, run: Run, *, cautious: bool
     ) -> tuple["Flow", Floats] | None:
-        explorer = self.explorer
-        acceptance = Acceptance(explorer.cautious, self.amounts) if cautious else self._acceptance
+        space = self.space
+        acceptance = Acceptance(space.cautious, self.amounts) if cautious else self._acceptance
         step, conditions = (
-            Step(program, self.pattern, acceptance, self._slope(reach), fine),
+            Step(program, self.pattern, acceptance, self._slope(radius), penalty),
             [*self._breaches, *self.conditions],
         )
-        if not step.solve(explorer.allowed or self.paths, conditions, run, generating=explorer.allowed is None):
+        if not step.solve(space.allowed or self.paths, conditions, run, generating=space.allowed is None):
             return None
-        return Flow(explorer, step.pattern, step.paths, step.conditions), step.values
+        return Flow(space, step.pattern, step.paths, step.conditions), step.values
 
     def values(self) -> Floats:
-        return self.explorer.values(self.pattern)
+        return self.space.values(self.pattern)
 
     @cached_property
     def _acceptance(self) -> Acceptance:
-        return Acceptance(self.explorer.game, self.amounts)
+        return Acceptance(self.space.game, self.amounts)
 
     @cached_property
     def _breaches(self) -> dict[Condition, float]:
         return self._acceptance.breaches(list(self.pattern))
 
-    def _slope(self, reach: Floats) -> Floats:
+    def _slope(self, radius: Floats) -> Floats:
         """Of each link's cost by its load. A root is steepest at 0, so its slope is taken a little way along."""
-        network = self.explorer.game.network
-        return network.slope(np.maximum(self.amounts, np.where(network.terms[3] < 1, reach / 4, 0.0)))
+        network = self.space.game.network
+        return network.slope(np.maximum(self.amounts, np.where(network.terms[3] < 1, radius / 4, 0.0)))
 
 
 def _marginal(game: Game, flow: Floats) -> Floats:
