@@ -40,7 +40,17 @@ _COVERED_BY: dict[Proof, dict[str, tuple[str, ...]]] = {
         ),
         "a demand of the type '{}'": ("FixedDemand", "LinearDemand", "LogitDemand"),
         "the cost function '{}'": ("bpr", "polynomial", "conical", "akcelik"),
-        "a graph with '{}'": ("nodes", "links", "tail", "head", "closed", "turns", "coordinates", "shapes"),
+        "a graph with '{}'": (
+            "nodes",
+            "links",
+            "tail",
+            "head",
+            "closed",
+            "turns",
+            "coordinates",
+            "shapes",
+            "centroids",
+        ),
         "a network with '{}'": (
             *("graph", "cost_function", "free_flow_time", "delay", "capacity", "power", "alpha", "beta", "preload"),
             *("length", "distance_factor", "posted_toll", "toll_factor", "uses", "tollable", "collection_cost"),
