@@ -116,4 +116,4 @@ def test_a_coupling_row_that_only_a_local_optimum_meets_is_infeasible():
 )
 def test_what_is_out_of_reach_is_refused_by_name(y, cost, options, named):
     with pytest.raises(bt.ModelError, match=named):
-        bt.solve(Case([(0, 1)], [y], lambda x, y: x[0] + math.pi * y[0], cost).build(**options))
+        bt.solve(Case([(0, 1)], [y], lambda x, y: x[0] + math.pi * y[0], cost).build(**options), "discretisation")

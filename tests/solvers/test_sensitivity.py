@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
+from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.solvers.numerics.quasi_newton import descend
 from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
@@ -37,7 +38,11 @@ def test_the_gradient_matches_finite_differences(kind):
     m.drivers = d = bt.TrafficEquilibrium(*town(kind), toll={1: m.x[0] ** 2, 5: m.x[0] * m.x[1], 6: pyo.exp(m.x[1])})
     m.goal = pyo.Objective(expr=d.consumer_surplus + d.flow[2] ** 2 * m.x[1] + pyo.log(d.demand["a", "d"]))
     m.cap = pyo.Constraint(expr=d.revenue <= 5)
-    reduced, point, weights = ReducedProblem(analyse(m), bt.Run()), np.array([0.7, 0.4]), np.array([1.0, 3.0])
+    reduced, point, weights = (
+        ReducedProblem(Presolve(analyse(m)).reduced.leader, bt.Run()),
+        np.array([0.7, 0.4]),
+        np.array([1.0, 3.0]),
+    )
     differences = [weights @ (reduced.values(point + h) - reduced.values(point - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
     reduced.values(point)
     assert reduced.gradient(weights) == pytest.approx(differences, rel=1e-4)
@@ -199,7 +204,9 @@ def test_variables_that_equalities_define():
     m.charge = pyo.Constraint(expr=m.toll[2] == m.rate**2)
     m.count = pyo.Constraint(expr=m.takings == m.drivers.revenue)
     m.toll[2].setub(7)
-    assert [variable.name for variable in ReducedProblem(analyse(m), bt.Run()).variables] == ["rate"]
+    assert [variable.name for variable in ReducedProblem(Presolve(analyse(m)).reduced.leader, bt.Run()).variables] == [
+        "rate"
+    ]
     assert solve(m).verified
     assert (m.toll[2].value, m.rate.value, m.takings.value, m.taxed.value) == pytest.approx(
         (2, 2**0.5, 16, 8), rel=1e-5

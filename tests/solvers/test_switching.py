@@ -243,6 +243,7 @@ def test_what_is_no_switch_is_named_and_left_to_the_neighbourhood():
     plan = bt.explain(m)
     assert plan.strategy == "neighbourhood" and "'premium' uses 'extra'" in plan.refused["search"]
     assert bt.solve(m, "neighbourhood", starts=2).objective == enumerated()
+    m.premium.deactivate()
     m.odd = Complementarity(expr=complements(m.drivers.flow[1] >= 0, m.toll[1] >= 0))
     with pytest.raises(bt.ModelError, match="'odd' does more"):
         bt.solve(m, "search")

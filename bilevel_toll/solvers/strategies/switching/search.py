@@ -71,10 +71,10 @@ def switching_refusal(problem: Problem) -> Refusal | None:
             return unfit(variable, "is an integer, and no binary")
         if lower < upper and variable in problem.parameters and id(variable) not in gates:
             return unfit(variable, "acts on the followers directly, and not by switching a variable on")
-        if lower < upper and id(variable) not in sense and id(variable) in in_rows:
-            return unfit(in_rows[id(variable)], f"uses '{variable.name}', which switches no variable on")
-        if lower < upper and variable.parent_block() is None and id(variable) in in_rows:
+        if lower < upper and id(variable) in in_rows and variable not in problem.leader.box:  # it stands for a pair
             return unfit(in_rows[id(variable)], "does more than keep a continuous variable at 0")
+        if lower < upper and id(variable) in in_rows and id(variable) not in sense:
+            return unfit(in_rows[id(variable)], f"uses '{variable.name}', which switches no variable on")
     return None if sense else Refusal("no binary switches a continuous variable on")
 
 
