@@ -53,6 +53,9 @@ class FollowerBlock(Guarded, ScalarBlock):
             variable.set_value(value, skip_validation=True)
         return {"reply_distance": float(abs(claimed - true).max(initial=0.0) / (abs(true).max(initial=0.0) or 1.0))}
 
+    def check_inputs(self, inputs: list[Any]) -> None:
+        """Raise `ModelError` if `inputs()` can have no meaning. Here each defined variable has become its formula."""
+
     def input_limits(self) -> list[Row]:
         """Rows in the leader's variables outside which there is no reply."""
         return []

@@ -57,7 +57,7 @@ ENTRIES = (
     ),
     Entry(BranchAndCut(), Role.COMPLETE),
     Entry(Discretisation(), Role.COMPLETE),
-    Entry(BranchAndBound(), Role.PROOF, reads_stated=True),
+    Entry(BranchAndBound(), Role.PROOF),
     Entry(ValueFunction(), Role.PROOF),
     Entry(CuttingPlane(), Role.PROOF),
     Entry(BigM(), Role.PROOF),

@@ -43,6 +43,8 @@ class Presolve:
         self._reductions: list[Reduction] = []
         self.conditioned = stated if is_literal else self._extend(CONDITIONING, check_time)
         self.reduced = stated if is_literal else self._respell(check_time)
+        for block, inputs in zip(self.reduced.blocks, self.reduced.inputs, strict=True):
+            block.check_inputs(inputs)
 
     @property
     def stated(self) -> Problem:

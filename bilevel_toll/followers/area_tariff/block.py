@@ -191,9 +191,10 @@ class AreaTariff(FollowerBlock):
     def reservation(self, strategy: str) -> str | None:
         if strategy == "scholtes" and not is_used(self.path_flow):
             return "over paths it is slow, and finds no more than the descent"
-        if strategy == "branch-and-bound":
-            return "its bound on a tariff closes slowly, so it runs on request"
         return None
+
+    def bounding_reservation(self) -> str:
+        return "its bound on a tariff closes slowly, so it runs on request"
 
     def method_refusal(self, method: str) -> str | None:
         if is_used(self.path_flow):

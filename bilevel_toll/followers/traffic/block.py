@@ -182,6 +182,9 @@ class TrafficEquilibrium(FollowerBlock):
         self.input_layout.check(inputs, self.name)
         return inputs
 
+    def check_inputs(self, inputs: list[Any]) -> None:
+        self.input_layout.check_whole(inputs, self.name)
+
     def input_values(self) -> Floats:
         items = self.inputs_as_written()
         return np.array([evaluate(i) if is_number(i) or i.is_expression_type() else i.value for i in items], float)

@@ -149,13 +149,19 @@ class InputLayout:
                 lowest, highest = interval(item)
                 if kind == "capacity" and not lowest > 0:
                     fault = f"can be {lowest:g}; bound it above 0, and use `open` for a link that may not exist"
-                elif kind == "open" and (highest < 0 or lowest > 1 or not _is_whole(item)):
-                    fault = "must be 0 or 1, so it needs integer variables"
+                elif kind == "open" and (highest < 0 or lowest > 1):
+                    fault = "must be 0 or 1"
                 elif highest < 0:
                     fault = "is negative"
                 else:
                     continue
                 raise ModelError(f"{self.describe(position)} in '{owner}' {fault}")
+
+    def check_whole(self, inputs: list[Any], owner: str) -> None:
+        """Refuse a link that can be partly open."""
+        for position in range(self.size)[self.slices["open"]]:
+            if not _is_whole(inputs[position]):
+                raise ModelError(f"{self.describe(position)} in '{owner}' must be 0 or 1, so it needs integer variables")
 
     @staticmethod
     def _own_links(network: Any) -> tuple[Floats, ...]:

@@ -50,3 +50,11 @@ class Boundable(Protocol):
         Raises:
             ModelError: If G is not of a form that the block can bound. The message says why.
         """
+
+
+@runtime_checkable
+class SlowToBound(Protocol):
+    """A `Boundable` block may offer this too, so that its boxes are searched only on request."""
+
+    def bounding_reservation(self) -> str:
+        """Why."""

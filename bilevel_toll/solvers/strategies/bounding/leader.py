@@ -1,4 +1,4 @@
-"""The leader as arrays: its linear costs and rows, and the blocks' inputs as functions of its variables."""
+"""The leader's form on a box: the least that it costs there, and the range of the blocks' inputs."""
 
 import math
 from functools import partial
@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentSet
+from pyomo.core.expr import ProductExpression
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from bilevel_toll.core.algebra.expressions import bounds, interval, is_number, minimised, variables_in
-from bilevel_toll.core.algebra.linear import Columns
+from bilevel_toll.core.algebra.expressions import interval, is_number, minimised, variables_in
+from bilevel_toll.core.algebra.linear import Columns, Linear, activities, implied_bounds
 from bilevel_toll.core.algebra.terms import weighted_terms
+from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.errors import ModelError
+from bilevel_toll.core.refusal import Declined, Refusal, unfit
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
 
 _ROUNDING = 1e-9
-_PASSES = 20
+_ONE_POINT = 1e-13  # of its ends: a range this narrow is what propagation allows for rounding
+_PASSES = 5
 
 
 class Box(NamedTuple):
@@ -27,68 +30,77 @@ class Box(NamedTuple):
     upper: Floats
 
 
-class Leader:
-    """A relaxation: it leaves out the nonlinear rows, and the rows and bounds on a reply. `omitted` names those.
+class RelaxedLeader:
+    """It leaves out the nonlinear rows, and the rows and bounds on a reply. `omitted` names those.
 
     `block_costs` are the objective's terms in each block. `obstacle` says why its boxes cannot be searched, if so.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.variables = problem.leader_variables
+        form = problem.leader
+        self.variables, self.integer, self.root = form.variables, form.integer, Box(form.lower, form.upper)
         self._column = Columns(self.variables)
-        self.integer = np.array([variable.is_integer() for variable in self.variables], dtype=bool)
-        self.root = Box(*np.array([bounds(variable) for variable in self.variables], dtype=float).reshape(-1, 2).T)
-        self.obstacle: str | None = None
-        self._read_objective(problem)
-        self._read_rows(problem)
+        self.obstacle: Refusal | None = None
+        self._split_objective(problem)
+        self._keep_linear_rows(form)
         self._read_inputs(problem)
 
-    def _read_objective(self, problem: Problem) -> None:
+    def _split_objective(self, problem: Problem) -> None:
+        """The form's own cost will not do, since a block must find its named expressions whole."""
         outputs = [ComponentSet(block.outputs()) for block in problem.blocks]
+        is_in_block = partial(_is_inside, ComponentSet(problem.blocks))
+        replaced = {self._key(formula): variable for variable, formula in problem.hidden.items()}
         parts: list[list[Any]] = [[] for _ in outputs]
         self.cost, self.constant = np.zeros(len(self.variables)), 0.0
-        for weight, term in weighted_terms(
-            minimised(problem.objective), partial(_is_inside, ComponentSet(problem.blocks))
-        ):
+        for weight, term in weighted_terms(minimised(problem.objective), is_in_block):
             used = variables_in([term])
             owners = [k for k, own in enumerate(outputs) if any(variable in own for variable in used)]
             if len(owners) > 1:
-                raise ModelError(f"a term of the objective joins the replies of several blocks, as in '{used[0].name}'")
+                raise Declined(unfit(used[0], "is in a term of the objective that joins the replies of several blocks"))
             if owners:
-                parts[owners[0]].append(weight * term)
-            elif found := self._column.linear(weight * term):
+                parts[owners[0]].append(weight * self._as_blocks_see(term, replaced))
+                continue
+            own_term = weight * problem.restated(term)
+            if found := self._column.linear(own_term):
                 self.cost[list(found.terms)] += list(found.terms.values())
                 self.constant += found.constant
             else:
-                self.constant += interval(weight * term, problem.box)[0]
-                self.obstacle = f"the objective is not linear in the leader's own '{used[0].name}'"
+                self.constant += interval(own_term, problem.leader.box)[0]
+                self.obstacle = Refusal(f"the objective is not linear in the leader's own '{used[0].name}'", used[0])
         self.block_costs = [sum(terms) for terms in parts]
 
-    def _read_rows(self, problem: Problem) -> None:
-        kept, opposed, linear = [], [], self._column.linear
-        self.omitted = [members.name for members in problem.ordered_sets]
-        outputs = (output for block in problem.blocks for output in block.outputs())
-        self.omitted += [output.name for output in outputs if output.lb or output.ub is not None]
-        for row in (*problem.rows, *(row for block in problem.blocks for row in block.input_limits())):
-            if all(variable in self._column for variable in row.variables) and (body := linear(row.body)):
-                kept.append((row.lower, body, row.upper))
-            else:
-                self.omitted.append(row.name)
-        for pair in problem.complements:
+    def _as_blocks_see(self, term: Any, replaced: dict[Any, Any]) -> Any:
+        """In a product such as toll · flow, put back the variable that a reduction has `replaced` by its formula."""
+        if replaced and isinstance(term, ProductExpression):
+            for factor, other in (term.args, term.args[::-1]):
+                if (key := self._key(factor)) is not None and key in replaced:
+                    return replaced[key] * other
+        return term
+
+    def _key(self, expression: Any) -> Any:
+        """The same for all spellings of a linear expression, and None for any other."""
+        linear = self._column.linear(expression)
+        return linear and (frozenset(linear.terms.items()), linear.constant)
+
+    def _keep_linear_rows(self, form: LeaderForm) -> None:
+        """A linear complementarity becomes two rows, slack >= 0 and force >= 0, of which one is at its floor."""
+        self.omitted = [part.name for part in (*form.ordered_sets, *form.own_linear.others)]
+        sides: list[Linear] = []
+        for pair in form.pairs:
             (sign, limit), *other_side = pair.row.sides()
-            slack, force = linear(sign * (limit - pair.row.body)), linear(-sign * pair.force)
+            slack, force = self._column.linear(sign * (limit - pair.row.body)), self._column.linear(-sign * pair.force)
             if other_side or slack is None or force is None:
                 self.omitted.append(pair.row.name)
             else:
-                opposed.append(len(kept))
-                kept += [(0.0, slack, math.inf), (0.0, force, math.inf)]
-        self.rows, self.floor, self.ceiling = self._column.rows(kept)
-        self._opposed = np.array(opposed, dtype=int)  # of this row and the next, one is at its floor
-        self._entries = self.rows.tocoo()
+                sides += [slack, force]
+        plain, paired = form.own_linear.arrays, self._column.rows((0.0, side, math.inf) for side in sides)
+        self.rows = sparse.vstack([plain.matrix, paired.matrix], format="csr")
+        self.floor, self.ceiling = np.append(plain.floor, paired.floor), np.append(plain.ceiling, paired.ceiling)
+        self._opposed = np.arange(plain.floor.size, self.floor.size, 2)  # each slack's row; its force's is the next
 
     def _read_inputs(self, problem: Problem) -> None:
         """Each input is linear in each variable, so over a box it stays within the hull of the corners' inputs."""
-        inputs = [item for block in problem.blocks for item in block.inputs()]
+        inputs = [item for own in problem.inputs for item in own]
         self._base, linear, products = np.zeros(len(inputs)), [dict[int, float]() for _ in inputs], []
         self._spread = np.zeros((2, len(inputs)))
         for k, item in enumerate(inputs):
@@ -96,11 +108,12 @@ class Leader:
                 self._base[k] = item
                 continue
             if replies := [variable for variable in variables_in([item]) if variable not in self._column]:
-                raise ModelError(f"an input of a block depends on '{replies[0].name}', which is not the leader's")
+                raise Declined(unfit(replies[0], "is in an input of a block, but is not the leader's"))
             form = generate_standard_repn(item)
             if form.nonlinear_expr is not None or any(first is second for first, second in form.quadratic_vars):
-                self._spread[:, k] = interval(item, problem.box)
-                self.obstacle = f"an input of a block is not linear in '{variables_in([item])[0].name}'"
+                self._spread[:, k] = interval(item, problem.leader.box)
+                curved = variables_in([item])[0]
+                self.obstacle = Refusal(f"an input of a block is not linear in '{curved.name}'", curved)
                 continue
             self._base[k] = form.constant
             linear[k] = {self._column[v]: c for v, c in zip(form.linear_vars, form.linear_coefs, strict=True)}
@@ -140,28 +153,23 @@ class Leader:
 
     def narrow(self, box: Box) -> Box | None:
         """The box less what single rows rule out, or None if nothing is left."""
-        lower, upper, ceiling = box.lower.copy(), box.upper.copy(), self.ceiling.copy()
-        row, column, entry = self._entries.row, self._entries.col, self._entries.data
-        for _ in range(_PASSES):
-            before = np.concatenate([lower, upper])
-            least, most = np.sort([entry * lower[column], entry * upper[column]], axis=0)
-            noise = _ROUNDING * np.bincount(row, np.maximum(_finite(abs(least)), _finite(abs(most))), ceiling.size)
-            clear = np.bincount(row, least, ceiling.size) > self.floor + noise
+        (lower, upper), ceiling = box, self.ceiling.copy()
+        if (lower > upper).any():
+            return None
+        for _ in range(_PASSES if ceiling.size else 0):
+            before = np.concatenate([lower, upper, ceiling])
+            lower, upper = implied_bounds(self.rows, np.array([self.floor, ceiling]), lower, upper, self.integer)
+            least, most = activities(self.rows, lower, upper)
+            noise = _ROUNDING * (abs(self.rows) @ np.maximum(_finite(abs(lower)), _finite(abs(upper))))
+            if (least > ceiling + noise).any() or (most < self.floor - noise).any():
+                return None
+            clear = least > self.floor + noise
             for one, other in ((self._opposed, self._opposed + 1), (self._opposed + 1, self._opposed)):
                 ceiling[other[clear[one]]] = self.floor[other[clear[one]]]
-            top = _room(ceiling, row, least, -math.inf) / entry
-            bottom = _room(self.floor, row, most, math.inf) / entry
-            slack = np.where(self.integer[column], noise[row] / abs(entry), 0.0)
-            np.minimum.at(upper, column, np.where(entry > 0, top, bottom) + slack)
-            np.maximum.at(lower, column, np.where(entry > 0, bottom, top) - slack)
-            lower[self.integer] = np.ceil(lower[self.integer] - _ROUNDING)
-            upper[self.integer] = np.floor(upper[self.integer] + _ROUNDING)
-            if (lower > upper + _ROUNDING * _finite(abs(np.array([lower, upper, *box]))).max(axis=0)).any():
-                return None
-            upper = np.maximum(upper, lower)
-            if np.array_equal(before, np.concatenate([lower, upper])):
+            if np.array_equal(before, np.concatenate([lower, upper, ceiling])):
                 break
-        return Box(lower + 0.0, upper + 0.0)
+        is_point = ~self.integer & (upper - lower <= _ONE_POINT * _finite(abs(lower)))
+        return Box(lower + 0.0, np.where(is_point, lower, upper) + 0.0)
 
     def admits(self, point: Floats) -> bool:
         """Whether the point meets the rows that are kept."""
@@ -209,13 +217,6 @@ def _is_inside(blocks: ComponentSet, node: Any) -> bool:
     while node is not None and node not in blocks:
         node = node.parent_block()
     return node is not None
-
-
-def _room(limit: Floats, row: Any, terms: Floats, endless: float) -> Floats:
-    """For each entry, its row's limit less the row's other terms."""
-    infinite = np.isinf(terms)
-    others = np.bincount(row, _finite(terms), limit.size)[row] - _finite(terms)
-    return limit[row] - np.where(np.bincount(row, infinite, limit.size)[row] > infinite, endless, others)
 
 
 def _times(first: Floats, second: Floats) -> Floats:

@@ -7,21 +7,41 @@ not linear, such as links to build, the bound is the first best with each of the
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unfit
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.bounding.ability import Boundable, Sample, ValueFunction
-from bilevel_toll.solvers.strategies.bounding.leader import Leader
+from bilevel_toll.solvers.strategies.bounding.ability import Boundable, Sample, SlowToBound, ValueFunction
+from bilevel_toll.solvers.strategies.bounding.leader import RelaxedLeader
 from bilevel_toll.solvers.strategies.bounding.tree import MOST_DIMENSIONS, Tree
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_OPENING_SHARE = 0.15  # of the time limit, for the first best
-_FEW_LEVELS = 4
-_FEW_BUILT, _FEW_SWITCHED = 24, 8
+
+@dataclass(frozen=True)
+class Reach:
+    """The largest leader for which `auto` tries a proof. More proves more, and takes time from the local searches.
+
+    Attributes:
+        prices: Continuous variables that the followers see, where there is no integer.
+        switched_prices: The same beside integers, and the most integers beside any price.
+        integers: Integer variables, where there is no price.
+        variables: Variables of every kind.
+        opening_share: Of the time limit, for the first best, which is tried on a leader of any size.
+    """
+
+    prices: int = 4
+    switched_prices: int = 8
+    integers: int = 24
+    variables: int = 240
+    opening_share: float = 0.15
+
+
+REACH = Reach()
 
 
 class BranchAndBound(Strategy):
@@ -29,36 +49,28 @@ class BranchAndBound(Strategy):
     summary = "boxes of a few prices, or choices of links, bounded by solves of the followers' own engine"
     needs = Boundable
 
-    def refusal(self, problem: Problem) -> str | None:
+    def decline(self, problem: Problem) -> Refusal | None:
         try:
             leader, function = _read(problem)
-        except ModelError as error:
-            return str(error)
+        except Declined as declined:
+            return declined.refusal
+        except ModelError as error:  # a block cannot bound its part of the objective
+            return Refusal(str(error))
         if leader.obstacle or (box := leader.narrow(leader.root)) is None:
             return leader.obstacle
         influence = leader.influence(box)
         if (curved := np.flatnonzero((influence @ ~function.linear > 0) & ~leader.integer)).size:
-            return f"'{leader.variables[curved[0]].name}' is continuous, and its effect on these followers has no bound"
-        levels = int(((influence.sum(axis=1) > 0) & ~leader.integer).sum())
-        if levels > MOST_DIMENSIONS and not leader.integer.any():
-            return f"the leader sets {levels} prices, and the limit is {MOST_DIMENSIONS}"
-        return None
-
-    def reservation(self, problem: Problem) -> str | None:
-        whole = sum(variable.is_integer() for variable in problem.leader_variables)
-        if whole > _FEW_BUILT or len(problem.leader_variables) > 10 * _FEW_BUILT:
-            return f"the leader has {len(problem.leader_variables)} variables, which is too many for a proof"
-        try:
-            leader, _ = _read(problem)
-        except ModelError:
-            return None
-        acting = leader.influence(leader.narrow(leader.root) or leader.root).sum(axis=1) > 0
-        levels = int((acting & ~leader.integer).sum())
-        if levels > (_FEW_SWITCHED if 0 < whole <= _FEW_SWITCHED else _FEW_LEVELS) or (
-            levels and whole > _FEW_SWITCHED
-        ):
-            return f"the leader sets {levels} prices, which is too many for a proof"
-        return None
+            return unfit(leader.variables[curved[0]], "is continuous, and its effect on these followers has no bound")
+        prices, integers = int(((influence.sum(axis=1) > 0) & ~leader.integer).sum()), int(leader.integer.sum())
+        if prices > MOST_DIMENSIONS and not integers:
+            return Refusal(f"the leader sets {prices} prices, and the limit is {MOST_DIMENSIONS}")
+        if integers > REACH.integers or len(leader.variables) > REACH.variables:
+            return passed_over(f"the leader has {len(leader.variables)} variables, which is too many for a proof")
+        most_prices = REACH.prices if not integers else REACH.switched_prices * (integers <= REACH.switched_prices)
+        if prices > most_prices:
+            return passed_over(f"the leader sets {prices} prices, which is too many for a proof")
+        slow = (block for block in problem.blocks if isinstance(block, SlowToBound))
+        return next((passed_over(block.bounding_reservation()) for block in slow), None)
 
     def open(self, problem: Problem, attempt: Attempt) -> None:
         if not problem.leader_variables or problem.objective is None:
@@ -67,7 +79,7 @@ class BranchAndBound(Strategy):
             leader, function = _read(problem)
         except ModelError:
             return
-        whole, attempt.run = attempt.run, attempt.run.part(_OPENING_SHARE)
+        whole, attempt.run = attempt.run, attempt.run.part(REACH.opening_share)
         try:
             if (box := leader.narrow(leader.root)) is None:
                 attempt.prove_infeasible()
@@ -84,11 +96,11 @@ class BranchAndBound(Strategy):
             attempt.notes.append(f"The bound of {self.name} takes no account of '{leader.omitted[0]}'.")
 
 
-def _read(problem: Problem) -> tuple[Leader, ValueFunction]:
+def _read(problem: Problem) -> tuple[RelaxedLeader, ValueFunction]:
     others = [block.name for block in problem.blocks if not isinstance(block, Boundable)]
     for name in (*(follower.name for follower in problem.followers), *others):
         raise ModelError(f"the follower '{name}' cannot bound its value function")
-    leader = Leader(problem)
+    leader = RelaxedLeader(problem)
     functions = [block.value_function(cost) for block, cost in zip(problem.blocks, leader.block_costs, strict=True)]
     return leader, functions[0] if len(functions) == 1 else _Together(functions)
 

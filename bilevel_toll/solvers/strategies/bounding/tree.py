@@ -11,7 +11,7 @@ import numpy as np
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategies.bounding.ability import Sample, ValueFunction
-from bilevel_toll.solvers.strategies.bounding.leader import Box, Leader
+from bilevel_toll.solvers.strategies.bounding.leader import Box, RelaxedLeader
 from bilevel_toll.solvers.strategy import Attempt
 
 MOST_DIMENSIONS = 6  # a box takes one solve for each of its corners
@@ -35,7 +35,7 @@ class Node:
 class Tree:
     """Costs are minimised here. `best` is the least cost met that the kept rows allow, verified or not."""
 
-    def __init__(self, leader: Leader, function: ValueFunction, attempt: Attempt) -> None:
+    def __init__(self, leader: RelaxedLeader, function: ValueFunction, attempt: Attempt) -> None:
         self.leader, self.function, self.attempt = leader, function, attempt
         self.best = math.inf if attempt.objective is None else attempt.sign * attempt.objective
         self._solved: dict[tuple[bytes, float], Sample] = {}
