@@ -12,6 +12,7 @@ from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visi
 
 FEW_VARIABLES = 25  # with more, a random point is seldom worth its descent
 _VERY_FEW, _SCREENED, _KEPT = 4, 30, 3  # variables; random points for each; those that become starts
+_NEIGHBOURS, _MOST_BASINS = 2, 6  # for each variable, that a point must beat to mark a basin; starts in such basins
 _NEARLY_ALL = 0.7  # of the inputs
 _GLIDE, _GLIDE_GAP, _GLIDE_SHARE = 40, 1e-5, 0.27  # steps; their gap; the first one's length
 _SPRINT, _SPRINT_GAP, _SPRINT_FAILURES = 28, 3e-6, 3  # evaluations; their gap; sprints in a row that may gain nothing
@@ -21,14 +22,16 @@ _BISECTIONS = 10
 def first_points(reduced: ReducedProblem, rng: np.random.Generator, *, screen: bool) -> list[Floats]:
     """The variables' present values and the blocks' suggestion.
 
-    To `screen` them is to put the better first, and with very few variables to add the best of many random points.
+    To `screen` them is to put the better first, and with very few variables to add the best of many random points,
+    and those that seem to lie in other basins.
     The blocks' ideal goes before all, if the leader sets so many of the inputs that it is worth finding.
     """
     points = [reduced.start, reduced.suggestion(rng.uniform(0.3, 0.6), reduced.start)]
     if screen:
         many = reduced.start.size <= _VERY_FEW and (reduced.run.options.starts or math.inf) > len(points)
         drawn = [_draw(reduced, rng) for _ in range(_SCREENED * reduced.start.size if many else 0)]
-        points = _ranked(reduced, points) + _ranked(reduced, drawn)[:_KEPT]
+        points, drawn = _ranked(reduced, points), _ranked(reduced, drawn)
+        points += drawn[:_KEPT] + [drawn[k] for k in _basins(reduced, drawn) if k >= _KEPT][:_MOST_BASINS]
     inputs = sum(len(oracle.inputs) for oracle in reduced.oracles if not oracle.is_declared)
     free = np.count_nonzero(np.isfinite(reduced.span) & (reduced.lower < reduced.upper))
     ideal = reduced.ideal(reduced.start) if free >= _NEARLY_ALL * inputs else None
@@ -106,6 +109,19 @@ def _ranked(reduced: ReducedProblem, points: list[Floats]) -> list[Floats]:
         return (np.inf, np.inf) if values is None else (reduced.violation(values), values[0])
 
     return sorted(points, key=merit)
+
+
+def _basins(reduced: ReducedProblem, ranked: list[Floats]) -> list[int]:
+    """The ranks of the points that beat all their nearest neighbours (Törn and Viitanen, 1992).
+
+    The best points of a sample tend to share one wide basin, so a narrow and deeper one needs a start of its own.
+    """
+    if not ranked or not reduced.start.size:
+        return []
+    spread = np.array(ranked).argsort(axis=0).argsort(axis=0)  # each coordinate's rank, which has no unit
+    distance = np.linalg.norm(spread[:, None] - spread[None, :], axis=2)
+    nearest = distance.argsort(axis=1, kind="stable")[:, : 1 + _NEIGHBOURS * reduced.start.size]
+    return np.flatnonzero(nearest.min(axis=1) == np.arange(len(ranked))).tolist()
 
 
 def starting_point(reduced: ReducedProblem, start: int, best: Visit | None, rng: np.random.Generator) -> Floats:
