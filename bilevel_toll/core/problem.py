@@ -16,6 +16,8 @@ from bilevel_toll.core.algebra.convexity import Convexity
 from bilevel_toll.core.algebra.domains import implied_rows
 from bilevel_toll.core.algebra.expressions import (
     bounds,
+    evaluate,
+    holding,
     is_linear,
     minimised,
     nearest_allowed,
@@ -156,6 +158,12 @@ class Problem:
     def restated(self, expression: Any) -> Any:
         """An expression that a block holds or names, in this problem's `variables` alone."""
         return with_formulas(expression, self.hidden)
+
+    def with_hidden(self, decision: ComponentMap) -> ComponentMap:
+        """Values for the leader's variables, with those of the removed ones that the blocks still read."""
+        with holding(decision):
+            hidden = [(variable, evaluate(formula)) for variable, formula in self.hidden.items()]
+        return ComponentMap([*decision.items(), *hidden])
 
     @cached_property
     def open_rows(self) -> list[Row]:

@@ -19,7 +19,7 @@ from bilevel_toll.solvers.strategies.descent.coordinate import Coordinate
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity
 from bilevel_toll.solvers.strategies.direct.evaluation import LabelledPaths, LinkBased, MilpPaths
 from bilevel_toll.solvers.strategies.direct.path_generation import PathGeneration
-from bilevel_toll.solvers.strategies.direct.proposals import ScholtesAfterTollSet, Sos1AfterTollSet, TollSet
+from bilevel_toll.solvers.strategies.direct.proposals import SupportedProposals
 from bilevel_toll.solvers.strategies.direct.toll_set import OverTollSet
 from bilevel_toll.solvers.strategies.discrete.strategy import Neighbourhood
 from bilevel_toll.solvers.strategies.kkt.big_m import Balas, BigM
@@ -34,13 +34,14 @@ from bilevel_toll.solvers.strategies.switching.search import SwitchingSearch
 
 _BASELINE = "it is a baseline from the literature, which runs on request"
 _CROSS_CHECK = "it is a slow cross-check, and runs on request"
+_PROPOSALS = Entry(SupportedProposals(), Role.COMPLETE)
 
 ENTRIES = (
-    Entry(OverTollSet(), Role.COMPLETE, is_final=True, reads_stated=True),
-    Entry(PathGeneration(), Role.COMPLETE, reads_stated=True),
-    Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK, reads_stated=True),
-    Entry(LinkBased(), Role.COMPLETE, on_request=_CROSS_CHECK, reads_stated=True),
-    Entry(ColumnGeneration(), Role.COMPLETE, reads_stated=True),
+    Entry(OverTollSet(), Role.COMPLETE, is_final=True, stand_in=_PROPOSALS),
+    Entry(PathGeneration(), Role.COMPLETE),
+    Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK),
+    Entry(LinkBased(), Role.COMPLETE, on_request=_CROSS_CHECK),
+    Entry(ColumnGeneration(), Role.COMPLETE, stand_in=Entry(LabelledPaths(), Role.COMPLETE), reads_stated=True),
     Entry(Direct(), Role.COMPLETE, reads_stated=True),
     Entry(ArcFlow(), Role.COMPLETE, reads_stated=True),
     Entry(Sequential(), Role.COMPLETE, reads_stated=True),
@@ -61,27 +62,19 @@ ENTRIES = (
     Entry(ValueFunction(), Role.PROOF),
     Entry(CuttingPlane(), Role.PROOF),
     Entry(BigM(), Role.PROOF),
-    Entry(Sos1(), Role.PROOF),
+    Entry(Sos1(), Role.PROOF, opener=_PROPOSALS),
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
     Entry(StrongDuality(), Role.PROOF, on_request="its products of multipliers and decisions are slower than sos1"),
-    Entry(SwitchingSearch(), Role.LOCAL, stand_in=Sensitivity()),
+    Entry(SwitchingSearch(), Role.LOCAL, stand_in=Entry(Sensitivity(), Role.LOCAL)),
     Entry(Multistart(), Role.LOCAL, is_final=True, reads_stated=True),
     Entry(Neighbourhood(), Role.LOCAL),
     Entry(Alternating(), Role.LOCAL),
     Entry(Sensitivity(), Role.LOCAL),
-    Entry(Scholtes(), Role.LOCAL),
+    Entry(Scholtes(), Role.LOCAL, opener=_PROPOSALS),
     Entry(Evolution(), Role.LOCAL, on_request="it is slow, and runs only if no other strategy suits the problem"),
     Entry(Approximation(), Role.LOCAL, on_request=_BASELINE),
     Entry(Incremental(), Role.LOCAL, on_request=_BASELINE),
     Entry(AscentA1(), Role.LOCAL, on_request=_BASELINE),
     Entry(AscentA2(), Role.LOCAL, on_request=_BASELINE),
     Entry(Coordinate(), Role.LOCAL, on_request="it stalls on ridges, and runs on request"),
-)
-
-# TEMPORARY: second classes for one name, chosen by the ability that they need.
-NAMESAKES = (
-    Entry(TollSet(), Role.COMPLETE, reads_stated=True),
-    Entry(LabelledPaths(), Role.COMPLETE, reads_stated=True),
-    Entry(Sos1AfterTollSet(), Role.PROOF, reads_stated=True),
-    Entry(ScholtesAfterTollSet(), Role.LOCAL, reads_stated=True),
 )

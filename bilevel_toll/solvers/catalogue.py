@@ -1,6 +1,7 @@
 """The strategies by name. Other packages add theirs through the entry point group `bilevel_toll.strategies`."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cache
 from importlib.metadata import entry_points
@@ -25,7 +26,9 @@ class Entry:
 
     Attributes:
         on_request: Why `auto` passes over it, if it always does.
-        stand_in: The strategy that is meant when this name is asked for on a problem that it is unrelated to.
+        stand_in: What this name means on a problem that its own strategy is unrelated to. `auto` runs it too if it
+            needs an ability, and a block has that one in place of the strategy's.
+        opener: What runs first when this name is asked for, if it accepts the problem.
         is_final: Whether no other strategy is worth running once this one has ended with an answer.
         reads_stated: Whether it takes the problem as the user wrote it, with no reduction.
     """
@@ -33,7 +36,8 @@ class Entry:
     strategy: Strategy
     role: Role
     on_request: str | None = None
-    stand_in: Strategy | None = None
+    stand_in: "Entry | None" = None
+    opener: "Entry | None" = None
     is_final: bool = False
     reads_stated: bool = False
 
@@ -44,6 +48,22 @@ class Entry:
     @property
     def name(self) -> str:
         return self.strategy.name
+
+    def named(self, name: str) -> "Entry":
+        """The same entry, reported under another name."""
+        strategy = copy(self.strategy)
+        strategy.name = name
+        return replace(self, strategy=strategy)
+
+    def for_blocks(self, presolve: Presolve) -> "Entry":
+        """This entry, or its stand-in if the blocks have the ability for that alone."""
+        other = self.stand_in
+        if other and other.strategy.needs and self.lacks_ability(presolve) and not other.lacks_ability(presolve):
+            return other.named(self.name)
+        return self
+
+    def is_brief(self, presolve: Presolve) -> bool:
+        return self.strategy.is_brief(self.problem(presolve))
 
     def problem(self, presolve: Presolve) -> Problem:
         return presolve.stated if self.reads_stated else presolve.reduced

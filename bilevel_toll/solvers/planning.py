@@ -1,7 +1,6 @@
 """Choosing the strategies for a problem."""
 
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
@@ -36,7 +35,7 @@ class Plan:
             presolve.stated.describe(),
             first.name,
             first.strategy.summary,
-            tuple(entry.name for entry in later),
+            tuple(entry.name for entry in later if entry.name != first.name),
             {name: refusal.cause for name, refusal in self.refusals.items()},
             self.ruled_out() if is_auto else {},
             tuple(name for name, refusal in self.refusals.items() if refusal.kind == "unrelated"),
@@ -44,9 +43,7 @@ class Plan:
 
 
 def known_entries(presolve: Presolve, custom: Strategy | None = None) -> dict[str, Entry]:
-    from bilevel_toll.solvers.built_in import NAMESAKES
-
-    known = catalogue() | {entry.name: entry for entry in NAMESAKES if not entry.lacks_ability(presolve)}
+    known = {name: entry.for_blocks(presolve) for name, entry in catalogue().items()}
     return known if custom is None else known | {custom.name: Entry.of_user(custom)}
 
 
@@ -84,17 +81,21 @@ def _as_requested(presolve: Presolve, requested: str, known: dict[str, Entry], t
         raise ModelError(f"unknown strategy '{requested}'; {suggest(requested, ['auto', *fitting])}")
     entry = known[requested]
     refusal = _ask(entry, presolve, thorough)
-    if refusal is not None and refusal.kind == "unrelated" and entry.stand_in is not None:
-        entry = replace(entry, strategy=copy(entry.stand_in))
-        entry.strategy.name = requested
+    stand_in = entry.stand_in
+    if refusal is not None and refusal.kind == "unrelated" and stand_in and not stand_in.lacks_ability(presolve):
+        entry = stand_in.named(requested)
         refusal = _ask(entry, presolve, thorough)
-    if refusal is not None and refusal.kind != "passed over":
+    chosen = [entry] if refusal is None or refusal.kind == "passed over" else []
+    opener = entry.opener
+    if opener is not None and opener.decline(presolve) is None and (chosen or entry.role is Role.LOCAL):
+        chosen.insert(0, opener.named(requested))  # it gives answers, which is all that a local strategy promises
+    if not chosen:
         raise ModelError(f"strategy '{requested}' cannot solve this problem: {refusal}")
     refusals = {}
     for name in (name for name in known if thorough and name != requested):
         found = _ask(known[name], presolve, thorough)
         refusals[name] = passed_over("another was asked for") if found is None or found.kind == "passed over" else found
-    return Plan(known, [entry], refusals)
+    return Plan(known, chosen, refusals)
 
 
 def _last_resort(presolve: Presolve, known: dict[str, Entry], refusals: dict[str, Refusal]) -> list[Entry]:

@@ -56,8 +56,10 @@ class Schedule:
     """`credited` names the last strategy that made progress."""
 
     def __init__(self, entries: list[Entry], attempt: Attempt) -> None:
-        self.attempt, self.run, self.credited = attempt, attempt.run, entries[0].name
-        self._first = entries[0]
+        self.attempt, self.run = attempt, attempt.run
+        self._brief = [entry for entry in entries if entry.is_brief(attempt.presolve)]
+        self._first = next((entry for entry in entries if entry not in self._brief), entries[0])
+        self.credited = self._first.name
         self._waiting = {role: [entry for entry in entries if entry.role is role] for role in Role}
         self._turns: dict[str, int] = {}
         self._failures: dict[str, Exception] = {}
@@ -108,7 +110,7 @@ class Schedule:
         """Let a strategy work for a while. One that ends by itself waits no longer."""
         attempt, earlier_cause = self.attempt, self.attempt.cut_short
         before, rejected, said = (attempt.objective, attempt.bound), attempt.rejected, len(attempt.notes)
-        is_optional = entry is not self._first and attempt.problem.blocks and attempt.incumbent is not None
+        is_optional = entry.name != self._first.name and attempt.problem.blocks and attempt.incumbent is not None
         if is_optional and self.run.options.time_limit is None:
             seconds = min(seconds, SHARES.open_ended)
         attempt.cut_short = None
@@ -126,7 +128,7 @@ class Schedule:
         attempt.cut_short = attempt.cut_short or earlier_cause
         if has_ended:
             self._waiting[entry.role].remove(entry)
-        self._is_over |= entry.is_final and attempt.incumbent is not None
+        self._is_over |= entry.is_final and entry not in self._brief and attempt.incumbent is not None
         return Turn(has_ended, attempt.objective != before[0])
 
     def _work(self, entry: Entry, seconds: float) -> bool:

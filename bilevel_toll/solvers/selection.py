@@ -138,7 +138,11 @@ def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
             known = {
                 n: entry for n, entry in known.items() if type(entry.strategy).reformulate is not Strategy.reformulate
             }
-        return plan(presolve, name, known, thorough=name == "auto").chosen[0].strategy.reformulate(problem)
+        return (
+            plan(presolve, name, known, thorough=name == "auto")
+            .chosen[0 if name == "auto" else -1]
+            .strategy.reformulate(problem)
+        )
     if refusal := kkt_refusal(problem):
         raise ModelError(f"the KKT conditions do not describe this problem: {refusal}")
     copy = WorkingCopy(problem)

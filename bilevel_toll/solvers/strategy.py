@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.expressions import sense_of
-from bilevel_toll.core.checking.certificate import Checked, certify
+from bilevel_toll.core.checking.certificate import Checked, certify, certify_measured
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.core.refusal import Refusal, passed_over
@@ -54,17 +54,31 @@ class Attempt(Search[Checked]):
         """The inferred unit is a guess, so it may only tighten what rounding at the answer would allow."""
         return min(NOISE * self.unit, max(NOISE, _ROUNDING * self._largest_term))
 
-    def submit(self, values: ComponentMap) -> Checked:
-        """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far."""
+    def submit(self, values: ComponentMap, *, tie: float = 0.0) -> Checked:
+        """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far.
+
+        They also take the place of an incumbent whose objective is better by less than `tie`.
+        """
         checked = self._check(values, self.problem)
         is_followers_fault = checked.certificate.residuals["leader_feasibility"] <= TOLERANCE
         if not (checked.certificate.passed or is_followers_fault or self.problem is self.presolve.conditioned):
             checked = self._check(checked.values, self.problem)  # a defined variable follows a reply that was moved
         if not checked.certificate.passed:
             self.rejected = checked
-        elif self.offer(checked.objective, checked):
+        elif self.offer(checked.objective, checked, tie=tie):
             self._largest_term = checked.largest_term
         return checked
+
+    def submit_measured(
+        self, values: ComponentMap, residuals: dict[str, float], tolerance: float, feasibility: dict[str, float] | None
+    ) -> None:
+        """Submit an iterate for `certify_measured`. A later one is closer, even if rounding makes it seem dearer."""
+        values = self.presolve.completed(values, self.problem)
+        checked = certify_measured(self.presolve.conditioned, values, residuals, tolerance, feasibility)
+        if checked.certificate.passed:
+            self.offer(checked.objective, checked, tie=math.inf)
+        else:
+            self.rejected = checked
 
     def try_out(self, values: ComponentMap | None) -> bool:
         """Submit a point whose failure would be nobody's fault, and say whether it passed."""
@@ -103,6 +117,10 @@ class Strategy:
     def reservation(self, problem: Problem) -> str | None:
         """Why `auto` should pass over it on a problem that it accepts, or None."""
         return None
+
+    def is_brief(self, problem: Problem) -> bool:
+        """Whether it only makes a short try at this problem, after which the others run as if it had not."""
+        return False
 
     def prepare(self, problem: Problem, run: Run) -> object:
         """Do the first steps of `solve`, as far as they may still raise `Declined`. Only `explain` asks for this."""

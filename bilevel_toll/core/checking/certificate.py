@@ -55,6 +55,27 @@ class _Findings:
                 self.faults[kind] = f"'{component.name}' {problem}"
 
 
+def certify_measured(
+    problem: Problem,
+    values: ComponentMap,
+    residuals: dict[str, float],
+    tolerance: float,
+    feasibility: dict[str, float] | None,
+) -> Checked:
+    """The verdict on a problem that holds nothing but one block, from `residuals` that its own check has measured.
+
+    Where a bound rates any outputs that are feasible, the residuals of `feasibility` are enough.
+    """
+    with holding(values):
+        objective = evaluate(problem.objective.expr) if problem.objective is not None else 0.0
+    certificate = Certificate(residuals, tolerance)
+    if not math.isfinite(objective):
+        certificate = Certificate(residuals, faults=("the costs are too large to compute",))
+    elif not certificate.passed and feasibility and all(map(math.isfinite, residuals.values())):
+        certificate = Certificate(feasibility, tolerance)
+    return Checked(certificate, objective, values)
+
+
 def certify(problem: Problem, values: ComponentMap, solver: ExactSolver, run: "Run") -> Checked:
     """Check `values`, which cover `problem.variables`. The model keeps its own values."""
     findings = _Findings()

@@ -1,7 +1,7 @@
 """The `AreaTariff` block."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -188,18 +188,19 @@ class AreaTariff(FollowerBlock):
         weights = as_multiple(cost, -self.social_surplus, self.total_travel_time)
         return TariffValue(self.area, len(self.pieces), self.combine, *weights)
 
-    def reservation(self, strategy: str) -> str | None:
-        if strategy == "scholtes" and not is_used(self.path_flow):
-            return "over paths it is slow, and finds no more than the descent"
-        return None
+    def relaxation_reservation(self) -> str | None:
+        return None if is_used(self.path_flow) else "over paths it is slow, and finds no more than the descent"
 
     def bounding_reservation(self) -> str:
         return "its bound on a tariff closes slowly, so it runs on request"
 
-    def method_refusal(self, method: str) -> str | None:
+    def evaluation_refusal(self) -> str | None:
         if is_used(self.path_flow):
             return f"the model uses '{self.path_flow.name}', which the inputs do not determine"
-        return link_model_refusal(self.pieces) if method == "link-based" else None
+        return None
+
+    def link_model_refusal(self) -> str | None:
+        return link_model_refusal(self.pieces)
 
     def replies_cost_alike(self, cost: Any) -> bool:
         """All equilibria have the same trips, and the same sum of link costs and tolls.
@@ -215,16 +216,24 @@ class AreaTariff(FollowerBlock):
             return False
         return not read or flows_are_unique(self.area.network)
 
-    def reply_by(self, method: str, search: Search[Any]) -> list[float] | None:
+    def reply_by_labels(self, search: Search[Any]) -> list[float] | None:
+        return self._reply_over(AreaPaths.copy, search)
+
+    def reply_by_milp(self, search: Search[Any]) -> list[float] | None:
+        return self._reply_over(lambda untolled: MilpPaths(untolled, search.run), search)
+
+    def _reply_over(self, paths_from: Callable[[AreaPaths], AreaPaths], search: Search[Any]) -> list[float] | None:
+        if (tariff := self.tariff).fault(self.area.shortest):
+            return None
+        paths = paths_from(self.area.untolled(search.run))
+        return self._values(paths.solve(tariff, search.run, search=search)).tolist()
+
+    def reply_by_links(self, search: Search[Any]) -> list[float] | None:
         run, tariff = search.run, self.tariff
         if tariff.fault(self.area.shortest):
             return None
-        untolled = self.area.untolled(run)
-        if method != "link-based":
-            paths = MilpPaths(untolled, run) if method == "milp" else untolled.copy()
-            return self._values(paths.solve(tariff, run, search=search)).tolist()
         model = pyo.ConcreteModel()
-        define_link_choice(model, untolled, *tariff.pieces[0])
+        define_link_choice(model, self.area.untolled(run), *tariff.pieces[0])
         if not (found := SmoothModel(model.drivers, {"tol": 1e-10, "bound_relax_factor": 0.0}).solve(run)).found:
             return None
         found.load()

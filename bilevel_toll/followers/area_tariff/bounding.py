@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bilevel_toll.core.abilities.boundable import Sample
 from bilevel_toll.followers.area_tariff.paths import REPLY_GAP, Area, AreaPaths
 from bilevel_toll.followers.area_tariff.tariff import Combine, Tariff
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import weighted_sum
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.bounding.ability import Sample
 
 _ROUGHEST = 1e-3
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.abilities.supportable import Proposal
 from bilevel_toll.core.algebra.expressions import evaluate, is_constant
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.reformulation.kkt import add_block
@@ -28,7 +29,6 @@ from bilevel_toll.followers.traffic.terms import total_time
 from bilevel_toll.followers.usage import is_used
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.direct.support import Proposal
 
 _MOST_MOVING = 1500  # departures in a local solve, above which the pairs whose tolls are free are held still
 _MOST_EXPANDED = 5000  # departures

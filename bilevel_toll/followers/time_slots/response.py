@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from bilevel_toll.core.abilities.boundable import Sample
 from bilevel_toll.followers.time_slots.equilibrium import no_shifts
 from bilevel_toll.followers.time_slots.listing import Listing
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import weighted_sum
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.bounding.ability import Sample
 
 _FARTHEST = 1e5  # times a trip's cost; beyond it, costs are lost in the rounding of tolls
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from bilevel_toll.core.abilities.assignable import Assigned, Principle
 from bilevel_toll.followers.traffic.certificate import check
 from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.followers.traffic.optimum import Planner
@@ -11,7 +12,6 @@ from bilevel_toll.followers.traffic.scenario import Solved
 from bilevel_toll.followers.traffic.ties import flows_are_unique
 from bilevel_toll.network.equilibrium import Assignment, NoRouteError
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.direct.ability import Assigned, Principle
 
 
 class TrafficAssigner:

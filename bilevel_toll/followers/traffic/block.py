@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.abilities.boundable import ValueFunction
 from bilevel_toll.core.algebra.expressions import evaluate, interval, is_number, variables_in
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
@@ -28,7 +29,6 @@ from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import Floats, LinkId
 from bilevel_toll.network.roads import Network
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.bounding.ability import ValueFunction
 
 ByLink = Mapping[LinkId, Any] | None
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bilevel_toll.core.abilities.boundable import Sample, ValueFunction
 from bilevel_toll.errors import DataError, ModelError
 from bilevel_toll.followers.traffic.bounding_cost import TrafficCost, read_cost, surplus_terms
 from bilevel_toll.followers.traffic.optimum import optimum_of
@@ -19,7 +20,6 @@ from bilevel_toll.network.equilibrium import Assignment, Equilibrium, NoRouteErr
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import weighted_sum
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.bounding.ability import Sample, ValueFunction
 
 _ROUGHEST, _IDEAL_GAP, _SETTLED_GAP = 1e-3, 1e-10, 1e-11
 _TANGENTS = 12

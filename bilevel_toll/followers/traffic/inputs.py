@@ -161,7 +161,9 @@ class InputLayout:
         """Refuse a link that can be partly open."""
         for position in range(self.size)[self.slices["open"]]:
             if not _is_whole(inputs[position]):
-                raise ModelError(f"{self.describe(position)} in '{owner}' must be 0 or 1, so it needs integer variables")
+                raise ModelError(
+                    f"{self.describe(position)} in '{owner}' must be 0 or 1, so it needs integer variables"
+                )
 
     @staticmethod
     def _own_links(network: Any) -> tuple[Floats, ...]:

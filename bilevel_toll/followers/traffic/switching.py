@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Change, Flags, Positions
 from bilevel_toll.followers.traffic import switching_cuts as cuts
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import Network
-from bilevel_toll.solvers.strategies.switching.ability import Change, Flags, Positions
 
 
 class RoadLayout:

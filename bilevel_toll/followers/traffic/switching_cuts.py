@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.abilities.layout import Change, Flags
 from bilevel_toll.network.graph import Graph, Indices
 from bilevel_toll.network.paths import shortest_trees
 from bilevel_toll.network.roads import Network
-from bilevel_toll.solvers.strategies.switching.ability import Change, Flags
 
 _NARROWS = 3  # cuts from one order of the nodes
 

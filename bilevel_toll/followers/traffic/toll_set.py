@@ -17,6 +17,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from bilevel_toll.core.abilities.steerable import Target
 from bilevel_toll.core.algebra.expressions import bounds, is_number, substitute, variables_in
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.reformulation.kkt import add_block
@@ -31,7 +32,6 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths import Trees, shortest_trees
 from bilevel_toll.network.roads import weighted_sum
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.direct.ability import Target
 
 _CHEAPER = 1e-9  # of a pair's cost
 _LEAST_TOLL = 1e-8  # of a trip's cost: anything smaller is a solver's zero

@@ -4,12 +4,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from bilevel_toll.core.abilities.assignable import DEFAULT_GAP
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.traffic.block import TrafficEquilibrium
 from bilevel_toll.followers.traffic.optimum import optimum_of
 from bilevel_toll.models.equilibrium.problem import Problem
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.direct.path_generation import DEFAULT_GAP
 
 
 def build(problem: Problem) -> Any:

@@ -10,6 +10,8 @@ from pyomo.common.collections import ComponentSet
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bilevel_toll.core.abilities.differentiable import Differentiable, Response
+from bilevel_toll.core.abilities.layout import HasDiscreteInputs
 from bilevel_toll.core.algebra.convexity import poles
 from bilevel_toll.core.algebra.expressions import bounds, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
@@ -17,8 +19,6 @@ from bilevel_toll.core.refusal import Refusal, unfit
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
 from bilevel_toll.solvers.oracles.plain import PlainResponse
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.descent.ability import Differentiable, Response
-from bilevel_toll.solvers.strategies.switching.ability import HasDiscreteInputs
 
 MOST_SWEEPS = 200  # of best replies in turn, among followers who see each other
 SETTLED = 1e-10  # a relative change in their outputs at which the sweeps end

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bilevel_toll.core.abilities.boundable import Boundable, Sample, SlowToBound, ValueFunction
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unfit
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.bounding.ability import Boundable, Sample, SlowToBound, ValueFunction
 from bilevel_toll.solvers.strategies.bounding.leader import RelaxedLeader
 from bilevel_toll.solvers.strategies.bounding.tree import MOST_DIMENSIONS, Tree
 from bilevel_toll.solvers.strategy import Attempt, Strategy

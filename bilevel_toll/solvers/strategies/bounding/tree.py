@@ -8,9 +8,9 @@ from itertools import count, product
 
 import numpy as np
 
+from bilevel_toll.core.abilities.boundable import Sample, ValueFunction
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.oracles.replies import with_replies
-from bilevel_toll.solvers.strategies.bounding.ability import Sample, ValueFunction
 from bilevel_toll.solvers.strategies.bounding.leader import Box, RelaxedLeader
 from bilevel_toll.solvers.strategy import Attempt
 

@@ -17,6 +17,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
+from bilevel_toll.core.abilities.differentiable import HandsOver, HasIdeal, Response
 from bilevel_toll.core.algebra.expressions import is_number
 from bilevel_toll.core.leader.form import FEASIBLE, LeaderForm
 from bilevel_toll.network.graph import Floats
@@ -25,7 +26,6 @@ from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
 from bilevel_toll.solvers.oracles.oracle import MOST_SWEEPS, SETTLED, Oracle, oracles_of, reply_order
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.descent.ability import HandsOver, HasIdeal, Response
 
 SEARCH_GAP = 1e-9
 _ROW_GAP = 1e-12

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from bilevel_toll.core.abilities.differentiable import Differentiable, HandsOver
 from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal
-from bilevel_toll.solvers.strategies.descent.ability import Differentiable, HandsOver
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.profile import profile
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem

@@ -1,4 +1,4 @@
-"""The best reply that the leader could dictate within its linear rows on a block's outputs, such as limits on flows.
+"""The system optimum within the leader's linear rows on a block's outputs, such as limits on flows.
 
 That is a convex problem. Its rows are priced into the objective, and their multipliers rise along the dual function's
 gradient. Every set of multipliers gives a bound.
@@ -6,10 +6,10 @@ gradient. Every set of multipliers gives a bound.
 
 import math
 from contextlib import suppress
-from typing import Protocol
 
 import numpy as np
 
+from bilevel_toll.core.abilities.supportable import Planner
 from bilevel_toll.core.algebra.linear import LinearRows
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import OutOfTime
@@ -21,12 +21,7 @@ _CLEARANCE = 2e-7  # of a row's size: aiming inside an inequality lets a nearly 
 _ORDINARY = 0.01  # of the cost: what moving a row by its own size is first taken to be worth
 
 
-class Planner(Protocol):
-    def least(self, prices: Floats, run: Run) -> tuple[Floats, float, float]:
-        """The outputs with the least cost + prices · outputs, their cost alone, and a lower bound on that sum."""
-
-
-def dictate(planner: Planner, rows: LinearRows, run: Run) -> tuple[Floats | None, float]:
+def limited_optimum(planner: Planner, rows: LinearRows, run: Run) -> tuple[Floats | None, float]:
     """The cheapest outputs found that hold the rows, and a lower bound on their cost."""
     from scipy.optimize import minimize
 

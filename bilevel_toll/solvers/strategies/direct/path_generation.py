@@ -10,15 +10,13 @@ from typing import Any, cast
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, is_number, minimised, nearest_allowed
-from bilevel_toll.core.checking.certificate import Checked
+from bilevel_toll.core.abilities.assignable import DEFAULT_GAP, Assignable, Assigned, Assigner, Principle
+from bilevel_toll.core.algebra.expressions import bounds, holding, is_number, minimised, nearest_allowed
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
-from bilevel_toll.core.result import TOLERANCE, Certificate
-from bilevel_toll.solvers.strategies.direct.ability import Assignable, Assigned, Assigner, Principle
+from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-DEFAULT_GAP = 1e-10
 _REPLY_GAP = 1e-12
 _FINEST_GAP = 1e-14
 _CLEAR = 100 * TOLERANCE  # a violation that the flows' rounding cannot explain
@@ -30,18 +28,13 @@ class PathGeneration(Strategy):
     needs = Assignable
 
     def decline(self, problem: Problem) -> Refusal | None:
-        return (
-            super().decline(problem)
-            if _decides_nothing(problem) or _plans(problem)
-            else unrelated("the leader decides")
-        )
-
-    def refusal(self, problem: Problem) -> str | None:
-        return "it takes one follower alone" if len(problem.blocks) + len(problem.followers) > 1 else None
+        if not (_decides_nothing(problem) or _plans(problem)):
+            return unrelated("the leader decides")
+        return Refusal("it takes one follower alone") if len(problem.blocks) + len(problem.followers) > 1 else None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         start = ComponentMap((v, nearest_allowed(v, v.value or 0.0)) for v in problem.leader_variables)
-        with holding(start):
+        with holding(problem.with_hidden(start)):
             _Assignment(problem, attempt, start).carry_out()
 
 
@@ -72,7 +65,7 @@ class _Assignment:
             if not plain or any(value != nearest_allowed(v, value) for v, value in values.items()):
                 self._submit(values)
                 break
-            self._offer(found, values)
+            attempt.submit_measured(values, found.residuals, max(self.gap, TOLERANCE), found.feasibility)
             if attempt.closed or found.bound is None or attempt.cut_short or target <= _FINEST_GAP:
                 break
             target = found.gap / 10
@@ -96,24 +89,8 @@ class _Assignment:
     def _values(self, found: Assigned) -> ComponentMap:
         values = ComponentMap([*self.start.items(), *zip(self.block.outputs(), found.outputs.tolist(), strict=True)])
         if self.principle == "system":
-            values.update(zip(self.block.inputs(), found.inputs.tolist(), strict=True))
+            values.update(zip(self.problem.inputs[0], found.inputs.tolist(), strict=True))
         return values
-
-    def _offer(self, found: Assigned, values: ComponentMap) -> None:
-        """The block has checked these flows already, and the model holds nothing else to check."""
-        certificate = Certificate(found.residuals, max(self.gap, TOLERANCE))
-        with holding(values):
-            objective = self.attempt.sign * evaluate(minimised(self.problem.objective))
-        if not math.isfinite(objective):
-            certificate = Certificate(found.residuals, faults=("the costs are too large to compute",))
-        elif not certificate.passed and found.feasibility and all(map(math.isfinite, found.residuals.values())):
-            certificate = Certificate(found.feasibility, certificate.tolerance)
-        checked = Checked(certificate, objective, values)
-        if certificate.passed:
-            self.attempt.objective = None  # later flows are closer, even if rounding makes them seem dearer
-            self.attempt.offer(objective, checked)
-        else:
-            self.attempt.rejected = checked
 
     def _submit(self, values: ComponentMap) -> None:
         attempt = self.attempt
@@ -137,7 +114,7 @@ def _plans(problem: Problem) -> bool:
     block: Any = problem.blocks[0]
     if not isinstance(block, Assignable) or block.assigner().principle(minimised(problem.objective)) != "system":
         return False
-    inputs = block.inputs()  # type: ignore[attr-defined]
+    inputs = problem.inputs[0]
     free = {id(item) for item in inputs if not is_number(item) and item.is_variable_type() and not item.fixed}
     return len(free) == len(inputs)
 

@@ -5,15 +5,16 @@ The block's own preferred inputs are tried first, then its own few ways of chang
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, interval, minimised
+from bilevel_toll.core.abilities.supportable import Proposal
+from bilevel_toll.core.algebra.expressions import evaluate, holding, interval
 from bilevel_toll.core.algebra.linear import Columns, LinearRows
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.result import TOLERANCE
@@ -22,35 +23,16 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS, LinearProgram
 
 
-class Proposal(NamedTuple):
-    """Values for a block's outputs, and the inputs that it prefers for them, if it knows any within their ranges.
-
-    `moves()` gives a few changes to those inputs that leave the outputs alone, as columns, and the most of each that
-    may be made. `support()` gives the rows that hold for all inputs which produce them. Free variables may follow the
-    inputs there.
-    """
-
-    step: str
-    outputs: Floats
-    inputs: Floats | None
-    moves: Callable[[], tuple[Floats, Floats]]
-    support: Callable[[], LinearRows]
-
-
 class Support:
     """A leader over one block. `lowest` and `highest` are the ranges of that block's inputs."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.variables = problem, problem.leader_variables
-        self._inputs, self._outputs = problem.blocks[0].inputs(), problem.blocks[0].outputs()
-        self._columns, self._integer = Columns(self.variables), np.array([v.is_integer() for v in self.variables], bool)
-        box = [problem.box.get(variable) or bounds(variable) for variable in self.variables]
-        self._box = np.array(box, dtype=float).reshape(-1, 2).T
-        column = {id(variable): j for j, variable in enumerate(self.variables)}
-        self._plain = np.array([column.get(id(item), -1) for item in self._inputs])
-        ranges = [
-            box[j] if j >= 0 else interval(item, problem.box) for j, item in zip(self._plain, self._inputs, strict=True)
-        ]
+        leader = self._leader = problem.leader
+        self.variables, self._integer = leader.variables, leader.integer
+        self._inputs, self._outputs = problem.inputs[0], problem.blocks[0].outputs()
+        self._columns, self._box = Columns(self.variables), np.array([leader.lower, leader.upper])
+        self._plain = np.array([self._columns[item] if item in self._columns else -1 for item in self._inputs])
+        ranges = [leader.box[item] if item in self._columns else interval(item, leader.box) for item in self._inputs]
         self.lowest, self.highest = np.array(ranges, dtype=float).T
 
     def values(self, proposal: Proposal, run: Run) -> ComponentMap | None:
@@ -71,7 +53,7 @@ class Support:
         return values
 
     def _decision(self, proposal: Proposal, point: Floats, run: Run) -> Floats | None:
-        own_cost = self._columns.linear(minimised(self.problem.objective))
+        own_cost = self._columns.linear(self._leader.cost)
         cost = self._columns.matrix([own_cost.terms if own_cost else {}]).toarray()[0]
         found = point if proposal.inputs is not None and self._holds(point, proposal.inputs) else None
         if (found is not None and not cost.any()) or (rows := self._rows()) is None:
@@ -85,8 +67,8 @@ class Support:
 
     def _rows(self) -> LinearRows | None:
         """The rows that the leader can still affect. None if one is not linear, or any other is broken."""
-        rows = [(row, self._columns.linear(row.body)) for row in self.problem.rows]
-        if self.problem.complements or self.problem.ordered_sets or not self.variables:
+        rows = [(row, self._columns.linear(row.body)) for row in self._leader.rows]
+        if self._leader.pairs or self._leader.ordered_sets or not self.variables:
             return None
         if any(body is None or (not body.terms and row.violation() > TOLERANCE) for row, body in rows):
             return None
@@ -113,7 +95,7 @@ class Support:
             given = np.allclose(
                 [evaluate(item) for item in self._inputs], inputs, rtol=0.0, atol=1e-10 * abs(inputs).max()
             )
-            rows: list[Any] = [*self.problem.rows, *self.problem.complements]
+            rows: list[Any] = [*self._leader.rows, *self._leader.pairs]
             return given and all(row.violation() <= TOLERANCE / 1000 for row in rows)
 
     def _nearest(self, proposal: Proposal, point: Floats, own: LinearRows, cost: Floats, run: Run) -> Floats | None:

@@ -1,10 +1,14 @@
 """`toll-set`: a row holds a block at its system optimum, and the leader chooses among the tolls that bring it about.
 
 With the flows held there, those tolls are a polyhedron. Its rows are added as they are found to be broken.
+
+Where no row holds it there but the objective is its welfare, any such tolls that meet the leader's rows are optimal. So
+they are sought briefly. If there are none, that proves nothing, and the other strategies run.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,30 +16,51 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
+from bilevel_toll.core.abilities.steerable import Steerable, Target
 from bilevel_toll.core.algebra.expressions import is_number, load, minimised, nearest_allowed, substitute
+from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
-from bilevel_toll.core.refusal import Declined, Refusal, unrelated
+from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unfit, unrelated
 from bilevel_toll.solvers.driver import Search, drive
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel, Solution, has_ordered_sets, is_linear_model, optimize
-from bilevel_toll.solvers.strategies.direct.ability import Steerable, Target
 from bilevel_toll.solvers.strategies.direct.booths import Thinning, booths_of, define_booth_cuts
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _MARGINS = (0.0, 1e-5, 1e-3)
 _PINNED = 1e-10  # of the welfare's terms: the flows can move by about the square root of this
-_SEARCH_SHARE = 0.7  # of the time left; the rest goes to the proof
-_PROOF_SECONDS = 20.0  # without a time limit, for the fewest booths, whose proof may never end
 _SEVERAL_OPTIMA = "Links of constant cost may leave several system optima, and only the tolls for one were searched."
 
 
-class _Floor(NamedTuple):
-    """The row at `position` keeps the block's welfare at or above `level`."""
+@dataclass(frozen=True)
+class Effort:
+    """How long the toll set is searched. Each share is of the time that is left.
 
-    position: int
+    Attributes:
+        thinning: For the search for few booths. The rest goes to the proof.
+        proof_seconds: For that proof, which may never end, without a time limit.
+        brief: For a try where no row holds the flows. It is lost if no tolls bring about the optimum.
+        brief_seconds: The same, in seconds.
+        tollable: The least share of the links that need a toll of their own for such a try to have a chance.
+    """
+
+    thinning: float = 0.7
+    proof_seconds: float = 20.0
+    brief: float = 0.2
+    brief_seconds: float = 10.0
+    tollable: float = 0.7
+
+
+EFFORT = Effort()
+
+
+class _Floor(NamedTuple):
+    """The `row` keeps the block's welfare at or above `level`."""
+
+    row: Row
     level: float
 
 
@@ -45,24 +70,31 @@ class OverTollSet(Strategy):
     needs = Steerable
 
     def decline(self, problem: Problem) -> Refusal | None:
-        return (
-            super().decline(problem) if _floor(problem) else unrelated("no row holds the drivers at the system optimum")
-        )
-
-    def refusal(self, problem: Problem) -> str | None:
+        has_floor = _floor(problem) is not None
+        if not (has_floor or _may_reach_optimum(problem)):
+            return unrelated("no row holds the drivers at the system optimum")
         block: Any = next(block for block in problem.blocks if isinstance(block, Steerable))
         others: list[Any] = [other for other in (*problem.followers, *problem.blocks) if other is not block]
         if others:
-            return f"the toll set knows no follower but the drivers, and '{others[0].name}' is one"
-        return block.system_optimum().refusal() if problem.leader_variables else None
+            return Refusal(f"the toll set knows no follower but the drivers, and '{others[0].name}' is one", others[0])
+        if problem.leader_variables and (cause := block.system_optimum().refusal()):
+            return Refusal(cause, block)
+        if not (has_floor or problem.rows):
+            return passed_over("no row stands in the way of marginal-cost tolls, which the descent tries first")
+        return None
+
+    def is_brief(self, problem: Problem) -> bool:
+        return _floor(problem) is None
 
     def prepare(self, problem: Problem, run: Run) -> object:
-        if reason := _slack(problem, run):
-            raise Declined(Refusal(reason, problem.rows[_floor(problem).position]))  # type: ignore[union-attr]
+        if (floor := _floor(problem)) is not None:
+            _require_optimum(problem, floor, run)
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
-        self.prepare(problem, attempt.run)
+        if (floor := _floor(problem)) is None:
+            return _try_briefly(problem, attempt)
+        _require_optimum(problem, floor, attempt.run)
         target = _optimum(problem).target(attempt.run)
         if not target.converged:
             return attempt.notes.append("The system optimum was not solved closely enough.")
@@ -74,31 +106,32 @@ class OverTollSet(Strategy):
         for margin in _MARGINS:
             if attempt.closed or attempt.run.stopped or not problem.leader_variables:
                 return None
-            toll_set, rejected = TollSet(problem, target, margin), attempt.rejected
+            toll_set, rejected = TollSet(problem, target, margin, floor.row), attempt.rejected
             exact = exact or toll_set
             if not toll_set.booths:
                 toll_set.optimise(attempt, attempt.run)
             elif is_linear_model(toll_set.copy.model):
-                Thinning(toll_set, attempt.run.part(_SEARCH_SHARE)).search(attempt)
+                Thinning(toll_set, attempt.run.part(EFFORT.thinning)).search(attempt)
             if attempt.rejected is rejected:
                 break
         if exact and exact.booths:
             define_booth_cuts(exact)
-            run = attempt.run.part(seconds=math.inf if attempt.run.options.time_limit else _PROOF_SECONDS)
+            run = attempt.run.part(seconds=math.inf if attempt.run.options.time_limit else EFFORT.proof_seconds)
             exact.optimise(attempt, run)
             attempt.cut_short = run.stop_reason
         return None
 
 
 class TollSet:
-    """`copy.model` holds the user's rows and objective too. `pairs` are its complementarities, not yet kept apart."""
+    """`copy.model` holds the user's rows and objective too. `pairs` are its complementarities, not yet kept apart.
 
-    def __init__(self, problem: Problem, target: Target, margin: float) -> None:
-        self.copy, self.target = WorkingCopy(problem), target
-        self._exact = not margin and target.caveat is None
-        floor, twins = _floor(problem), ComponentMap(zip(problem.variables, self.copy.problem.variables, strict=True))
-        assert floor is not None
-        self.copy.problem.rows[floor.position].source.deactivate()
+    It stands in for the row `floor`. Without one it is a restriction of the problem, and gives no bound.
+    """
+
+    def __init__(self, problem: Problem, target: Target, margin: float, floor: Row | None) -> None:
+        self.copy, self.target = _copy_without(problem, floor), target
+        self._exact = floor is not None and not margin and target.caveat is None
+        twins = ComponentMap(zip(problem.variables, self.copy.problem.variables, strict=True))
         self.booths = ComponentMap((twins[toll], twins[booth]) for toll, booth in booths_of(problem))
         self.block = self.copy.problem.blocks[0]
         for variable in self.copy.problem.leader_variables:  # a solver gives no value to a toll that is in no row yet
@@ -149,6 +182,36 @@ class TollSet:
         return answer is not None and attempt.submit(answer).certificate.passed
 
 
+def _copy_without(problem: Problem, floor: Row | None) -> WorkingCopy:
+    if problem.is_rewritten:  # its copy is written row by row
+        return WorkingCopy(replace(problem, rows=[row for row in problem.rows if row is not floor]))
+    copy = WorkingCopy(problem)
+    for row, twin in zip(problem.rows, copy.problem.rows, strict=True):
+        if row is floor:
+            twin.source.deactivate()
+    return copy
+
+
+def _try_briefly(problem: Problem, attempt: Attempt) -> None:
+    """Submit tolls that bring about the system optimum within the leader's rows, if a linear program finds any."""
+    run, rejected = attempt.run, attempt.rejected
+    if run.options.strategy == "auto":
+        run = run.part(EFFORT.brief, seconds=EFFORT.brief_seconds)
+    if not (target := _optimum(problem).target(run)).converged:
+        return
+    for margin in _MARGINS:
+        if run.stopped or not is_linear_model((toll_set := TollSet(problem, target, margin, None)).copy.model):
+            break
+        solution = toll_set.settle(partial(LinearModel(toll_set.copy.model).solve, run), Search(run))
+        if solution is None:
+            break
+        if toll_set.submit(solution.values, attempt):
+            attempt.end_round(OverTollSet.name)
+            if attempt.closed or attempt.bound is None:
+                break
+    attempt.rejected = rejected
+
+
 def _optimum(problem: Problem) -> Any:
     return next(block for block in problem.blocks if isinstance(block, Steerable)).system_optimum()
 
@@ -160,32 +223,51 @@ def _expressions(problem: Problem) -> list[Any]:
     return [minimised(problem.objective), *(row.body for row in problem.rows), *sides, *members]
 
 
-def _floor(problem: Problem) -> _Floor | None:
-    """The highest floor that a row puts under the welfare, however it is spelt."""
-    if "_welfare_floor" in vars(problem):
-        return vars(problem)["_welfare_floor"]
-    welfare, floors = pyo.Var(), []
+def _in_welfare(expression: Any, measures: list[tuple[Any, float]]) -> tuple[float, float] | None:
+    """The slope and the constant, if the expression is slope · welfare + constant, however it is spelt."""
+    if not measures:
+        return None
+    welfare = pyo.Var()
     welfare.construct()
-    measures = {id(expression): multiple * welfare for expression, multiple in _optimum(problem).measures()}
-    for position, row in enumerate(problem.rows if measures else ()):
-        form = generate_standard_repn(substitute(row.body, measures), quadratic=False)
-        if form.is_linear() and len(form.linear_vars) == 1 and form.linear_vars[0] is welfare:
-            level, ceiling = sorted((limit - form.constant) / form.linear_coefs[0] for limit in (row.lower, row.upper))
-            floors += [_Floor(position, level)] if math.isfinite(level) and ceiling in (level, math.inf) else []
-    return vars(problem).setdefault("_welfare_floor", max(floors, key=lambda floor: floor.level, default=None))
+    multiples = {id(measure): multiple * welfare for measure, multiple in measures}
+    form = generate_standard_repn(substitute(expression, multiples), quadratic=False)
+    is_welfare = form.is_linear() and len(form.linear_vars) == 1 and form.linear_vars[0] is welfare
+    return (form.linear_coefs[0], form.constant) if is_welfare else None
 
 
-def _slack(problem: Problem, run: Run | None) -> str | None:
-    floor, target = _floor(problem), _optimum(problem).target(run)
-    if floor is not None and target.converged and floor.level < target.welfare - _PINNED * target.size:
-        return f"'{problem.rows[floor.position].name}' allows other flows than those of the system optimum"
-    return None
+def _floor(problem: Problem) -> _Floor | None:
+    """The highest floor that a row puts under the welfare."""
+    measures, floors = _optimum(problem).measures(), []
+    for row in problem.coupling_rows:
+        if (found := _in_welfare(row.body, measures)) is not None:
+            slope, constant = found
+            level, ceiling = sorted((limit - constant) / slope for limit in (row.lower, row.upper))
+            floors += [_Floor(row, level)] if math.isfinite(level) and ceiling in (level, math.inf) else []
+    return max(floors, key=lambda floor: floor.level, default=None)
+
+
+def _may_reach_optimum(problem: Problem) -> bool:
+    """Whether the leader seeks nothing but welfare, with continuous tolls on nearly all the links."""
+    if len(problem.blocks) + len(problem.followers) > 1 or problem.has_integers or problem.special_parts:
+        return False
+    tolls = problem.inputs[0]
+    free = min(len(problem.leader_variables), sum(not is_number(toll) for toll in tolls))
+    if free < EFFORT.tollable * len(tolls):
+        return False
+    found = _in_welfare(minimised(problem.objective), _optimum(problem).measures())
+    return found is not None and found[0] < 0
+
+
+def _require_optimum(problem: Problem, floor: _Floor, run: Run) -> None:
+    target = _optimum(problem).target(run)
+    if target.converged and floor.level < target.welfare - _PINNED * target.size:
+        raise Declined(unfit(floor.row, "allows other flows than those of the system optimum"))
 
 
 def _try_marginal_tolls(problem: Problem, attempt: Attempt, target: Target) -> None:
     """They are the first answer wherever they are allowed, so that a time limit still leaves one."""
     start = ComponentMap((variable, variable.value or 0.0) for variable in problem.leader_variables)
-    for item, toll in zip(problem.blocks[0].inputs(), target.inputs.tolist(), strict=True):
+    for item, toll in zip(problem.inputs[0], target.inputs.tolist(), strict=True):
         if not is_number(item) and item.is_variable_type() and item in start:
             start[item] = toll
     start.update((booth, 0) for _, booth in booths_of(problem))

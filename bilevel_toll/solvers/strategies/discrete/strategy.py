@@ -12,6 +12,7 @@ from itertools import islice
 
 import numpy as np
 
+from bilevel_toll.core.abilities.differentiable import Differentiable
 from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
@@ -19,7 +20,6 @@ from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.network.compiled import clock
 from bilevel_toll.solvers.numerics.moves import Moves, improvements
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal, unsloped_variables
-from bilevel_toll.solvers.strategies.descent.ability import Differentiable
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visit
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity, evaluation_budget

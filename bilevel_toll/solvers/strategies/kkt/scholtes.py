@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.abilities.relaxable import SlowToRelax
 from bilevel_toll.core.algebra.expressions import bounds, ordinary_size
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
@@ -43,6 +44,9 @@ class Scholtes(Strategy):
             + problem.ordered_sets
         ):
             return unrelated(f"'{discrete[0].name}' is discrete, and Ipopt is not")
+        for block in problem.blocks:
+            if isinstance(block, SlowToRelax) and (cause := block.relaxation_reservation()):
+                return passed_over(cause)
         size = sum(block.expanded_size() for block in problem.blocks)
         return passed_over(f"the equilibrium expands to {size} pairs") if size > _MOST_EXPANDED_PAIRS else None
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Flags, HasLayout
 from bilevel_toll.solvers.options import Options
-from bilevel_toll.solvers.strategies.switching.ability import Flags, HasLayout
 from bilevel_toll.solvers.strategies.switching.continuation import sigmoid, smoothed
 from bilevel_toll.solvers.strategies.switching.designs import Design, DesignEvaluator
 from bilevel_toll.solvers.strategies.switching.levels import refine, trim

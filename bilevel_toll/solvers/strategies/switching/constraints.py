@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.abilities.layout import Flags, Positions
 from bilevel_toll.core.algebra.expressions import is_linear
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
-from bilevel_toll.solvers.strategies.switching.ability import Flags, Positions
 
 _ROUNDING = 1e-10  # of a row's largest coefficient
 _WIDE_ROWS = 4

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Flags, HasLayout, Positions
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.descent.augmented import Lagrangian
 from bilevel_toll.solvers.strategies.descent.reduced import SEARCH_GAP, ReducedProblem, Visit
-from bilevel_toll.solvers.strategies.switching.ability import Flags, HasLayout, Positions
 from bilevel_toll.solvers.strategies.switching.constraints import Binaries, SwitchConstraints, is_in_binaries
 from bilevel_toll.solvers.strategies.switching.quadratic import Quadratic, gauss_newton
 from bilevel_toll.solvers.strategies.switching.settings import ACCURACY

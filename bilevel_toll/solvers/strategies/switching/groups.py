@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Flags
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.switching.ability import Flags
 from bilevel_toll.solvers.strategies.switching.designs import Design, DesignEvaluator
 from bilevel_toll.solvers.strategies.switching.levels import fit
 from bilevel_toll.solvers.strategies.switching.settings import ACCURACY, SCREENING

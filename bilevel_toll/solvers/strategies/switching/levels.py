@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Flags, Positions
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.numerics.quasi_newton import descend
 from bilevel_toll.solvers.numerics.region import Region
-from bilevel_toll.solvers.strategies.switching.ability import Flags, Positions
 from bilevel_toll.solvers.strategies.switching.designs import Design, DesignEvaluator
 from bilevel_toll.solvers.strategies.switching.settings import ACCURACY
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Change, Flags, HasLayout, Positions
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.switching.ability import Change, Flags, HasLayout, Positions
 from bilevel_toll.solvers.strategies.switching.designs import Design, DesignEvaluator
 from bilevel_toll.solvers.strategies.switching.quadratic import Quadratic
 from bilevel_toll.solvers.strategies.switching.settings import SCREENING

@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from bilevel_toll.core.abilities.layout import Layout, Positions
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
-from bilevel_toll.solvers.strategies.switching.ability import Layout, Positions
 
 RIDGE = 1e-5  # inputs can stand in for each other, as tolls in series do, which makes the Hessian singular
 

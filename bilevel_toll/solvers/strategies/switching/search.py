@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from bilevel_toll.core.abilities.differentiable import Differentiable
 from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unfit, unrelated
 from bilevel_toll.solvers.numerics.moves import Moves, improvements
 from bilevel_toll.solvers.options import Options
-from bilevel_toll.solvers.strategies.descent.ability import Differentiable
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity, evaluation_budget, gradient_refusal
 from bilevel_toll.solvers.strategies.switching.constraints import is_in_binaries

@@ -1,9 +1,13 @@
 """What a block must offer to be solved by descent."""
 
-from typing import Protocol, Self, runtime_checkable
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
 
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.run import Run
+
+if TYPE_CHECKING:
+    from bilevel_toll.solvers.run import Run
 
 
 class Response(Protocol):

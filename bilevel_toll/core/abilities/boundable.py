@@ -5,13 +5,17 @@ B = V at a reply, for any weight λ >= 0 the leader pays at least W(u) − λ·V
 all v that are feasible, whether they are replies or not. Where G and B are linear in u, both W and V are concave.
 """
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.run import Run
+
+if TYPE_CHECKING:
+    from bilevel_toll.solvers.run import Run
 
 
 class Sample(NamedTuple):
