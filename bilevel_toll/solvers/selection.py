@@ -138,11 +138,9 @@ def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
             known = {
                 n: entry for n, entry in known.items() if type(entry.strategy).reformulate is not Strategy.reformulate
             }
-        return (
-            plan(presolve, name, known, thorough=name == "auto")
-            .chosen[0 if name == "auto" else -1]
-            .strategy.reformulate(problem)
-        )
+        chosen = plan(presolve, name, known, thorough=name == "auto").chosen
+        entry = chosen[0] if name == "auto" else known[name]
+        return entry.strategy.reformulate(problem)
     if refusal := kkt_refusal(problem):
         raise ModelError(f"the KKT conditions do not describe this problem: {refusal}")
     copy = WorkingCopy(problem)

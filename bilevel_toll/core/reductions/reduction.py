@@ -127,7 +127,8 @@ def replace_outside_blocks(node: Any, formulas: ComponentMap) -> Any:
     if not node.is_expression_type():
         return formulas.get(node, node) if node.is_variable_type() else node
     if node.is_named_expression_type():
-        if enclosing(node.parent_block(), FollowerBlock) is not None:
+        block = enclosing(node.parent_block(), FollowerBlock)
+        if block is not None and not block._reformulated:
             return node
         inner = replace_outside_blocks(node.expr, formulas)
         return node if inner is node.expr else inner

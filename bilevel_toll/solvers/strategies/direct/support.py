@@ -31,7 +31,8 @@ class Support:
         self.variables, self._integer = leader.variables, leader.integer
         self._inputs, self._outputs = problem.inputs[0], problem.blocks[0].outputs()
         self._columns, self._box = Columns(self.variables), np.array([leader.lower, leader.upper])
-        self._plain = np.array([self._columns[item] if item in self._columns else -1 for item in self._inputs])
+        column = {id(variable): j for j, variable in enumerate(self.variables)}
+        self._plain = np.array([column.get(id(item), -1) for item in self._inputs])
         ranges = [leader.box[item] if item in self._columns else interval(item, leader.box) for item in self._inputs]
         self.lowest, self.highest = np.array(ranges, dtype=float).T
 

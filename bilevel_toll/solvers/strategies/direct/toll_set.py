@@ -204,6 +204,8 @@ def _try_briefly(problem: Problem, attempt: Attempt) -> None:
             break
         solution = toll_set.settle(partial(LinearModel(toll_set.copy.model).solve, run), Search(run))
         if solution is None:
+            if run is attempt.run:
+                attempt.notes.append("No tolls were found that bring about the system optimum within the rows.")
             break
         if toll_set.submit(solution.values, attempt):
             attempt.end_round(OverTollSet.name)
