@@ -69,7 +69,8 @@ class Schedule:
         """Run strategies until one settles the problem. If all fail with nothing to show, raise the last error."""
         problem, (complete, proofs, local) = self.attempt.presolve.reduced, self._waiting.values()
         while complete and self._is_open():
-            self._is_over |= not self._turn(complete[0]).has_ended
+            if not self._turn(complete[0]).has_ended:
+                self._is_over = True
         is_small = bool(problem.blocks) or len(problem.variables) <= SHARES.largest_trial
         while proofs and local and is_small and not problem.blocks and self._is_open():
             seconds = min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
