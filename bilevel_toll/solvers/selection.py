@@ -77,7 +77,10 @@ def _search(
     presolve: Presolve, run: Run, custom: Strategy | None, earlier: Attempt | None = None
 ) -> tuple[Attempt, str]:
     """Run the strategies, and name the last that made progress. Of an `earlier` attempt, only the answer is kept."""
-    requested, attempt = run.options.strategy, Attempt(presolve.conditioned, run, presolve)
+    requested, attempt = (
+        run.options.strategy if custom is None else custom.name,
+        Attempt(presolve.conditioned, run, presolve),
+    )
     planned = plan(presolve, requested, known_entries(presolve, custom))
     if earlier is not None and earlier.incumbent is not None:
         attempt.submit(earlier.incumbent.values)

@@ -116,7 +116,6 @@ def add(block, name, component):
     ("change", "named"),
     [
         (add(1, "pole", lambda m: pyo.Constraint(expr=1 / (m.buyer.y - 1) >= 1)), "buyer.pole"),
-        (add(1, "curve", lambda m: pyo.Constraint(expr=m.buyer.y**2 == m.x)), "buyer.curve"),
         (add(1, "second", lambda m: pyo.Objective(expr=m.buyer.y)), "buyer.second"),
         (add(1, "inner", lambda m: bt.Follower()), "buyer.inner"),
         (add(1, "pair", lambda m: Complementarity(expr=complements(m.x >= 0, m.buyer.y >= 0))), "buyer.pair"),
@@ -214,3 +213,11 @@ def test_numpy_numbers_serve_as_bounds_and_coefficients():
         box, box, lambda x, y: -np.float32(2) * y[0], lambda x, y: y[0], lambda x, y: [x[0] - y[0]], integer="xy"
     )
     assert bt.solve(case.build()).objective == -6
+
+
+def test_what_no_proof_covers_is_named_beside_the_answer():
+    model = buyer()
+    model.buyer.curve = pyo.Constraint(expr=model.buyer.y**2 == model.x)
+    result = bt.solve(model, starts=1, time_limit=2)
+    assert result.status == "feasible" and model.buyer.y.value**2 == pytest.approx(model.x.value, abs=1e-6)
+    assert any("No proof was attempted" in note and "buyer.curve" in note for note in result.notes)

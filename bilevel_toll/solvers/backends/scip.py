@@ -22,6 +22,7 @@ from bilevel_toll.solvers.run import Run
 _SOUND = ("optimal", "gaplimit", "timelimit", "userinterrupt", "nodelimit", "totalnodelimit", "sollimit")
 _SETTINGS = {
     "numerics/feastol": 1e-7,
+    "misc/usesymmetry": 0,  # its search for symmetry can run for ever, whatever the time limit
     "constraints/SOS1/sepafreq": -1,  # SCIP 10's bound cuts for these sets can cut off the optimum
     "constraints/nonlinear/reformbinprods": False,  # it misreads a power of an integer that presolve makes binary
 }

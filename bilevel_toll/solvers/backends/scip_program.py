@@ -17,7 +17,6 @@ from bilevel_toll.solvers.run import Run
 
 QUICK = {
     "nlp/disable": True,
-    "misc/usesymmetry": 0,
     "presolving/maxrestarts": 0,
     "estimation/restarts/restartpolicy": "n",
 }

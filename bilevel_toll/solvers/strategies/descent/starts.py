@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visit
 
 FEW_VARIABLES = 25  # with more, a random point is seldom worth its descent
 _VERY_FEW, _SCREENED, _KEPT = 4, 30, 3  # variables; random points for each; those that become starts
+_SCREENING_SHARE = 0.3  # of the time left, where replies are slow
 _NEARLY_ALL = 0.7  # of the inputs
 _GLIDE, _GLIDE_GAP, _GLIDE_SHARE = 40, 1e-5, 0.27  # steps; their gap; the first one's length
 _SPRINT, _SPRINT_GAP, _SPRINT_FAILURES = 28, 3e-6, 3  # evaluations; their gap; sprints in a row that may gain nothing
@@ -28,7 +30,8 @@ def first_points(reduced: ReducedProblem, rng: np.random.Generator, *, screen: b
     if screen:
         many = reduced.start.size <= _VERY_FEW and (reduced.run.options.starts or math.inf) > len(points)
         drawn = [_draw(reduced, rng) for _ in range(_SCREENED * reduced.start.size if many else 0)]
-        points = _ranked(reduced, points) + _ranked(reduced, drawn)[:_KEPT]
+        window = reduced.run.part(_SCREENING_SHARE)
+        points = _ranked(reduced, points, reduced.run) + _ranked(reduced, drawn, window)[:_KEPT]
     inputs = sum(len(oracle.inputs) for oracle in reduced.oracles if not oracle.is_declared)
     free = np.count_nonzero(np.isfinite(reduced.span) & (reduced.lower < reduced.upper))
     ideal = reduced.ideal(reduced.start) if free >= _NEARLY_ALL * inputs else None
@@ -98,11 +101,11 @@ def _drawn_back(reduced: ReducedProblem, point: Floats, rng: np.random.Generator
     return rest + (point - rest) * rng.uniform(0.75, 0.9)
 
 
-def _ranked(reduced: ReducedProblem, points: list[Floats]) -> list[Floats]:
-    """Best first. One that breaks a linear row is not evaluated."""
+def _ranked(reduced: ReducedProblem, points: list[Floats], run: Run) -> list[Floats]:
+    """Best first. One that breaks a linear row is not evaluated, and none is once the `run` has stopped."""
 
     def merit(point: Floats) -> tuple[float, float]:
-        values = None if reduced.run.stopped or reduced.region.excess(point).any() else reduced.values(point)
+        values = None if run.stopped or reduced.region.excess(point).any() else reduced.values(point)
         return (np.inf, np.inf) if values is None else (reduced.violation(values), values[0])
 
     return sorted(points, key=merit)
