@@ -9,7 +9,7 @@ import typer
 
 from bilevel_toll import __version__
 from bilevel_toll.errors import DataError, MachineError, ModelError
-from bilevel_toll.startup import hasten
+from bilevel_toll.startup import shorten_startup
 from bilevel_toll.streams import forgiving_streams, say, solver_output_to_stderr
 
 app = typer.Typer(
@@ -52,7 +52,7 @@ def _root(
 
     The exit status is 0 with a verified solution, 1 without one, 2 for bad input, and 3 if the machine failed.
     """
-    hasten()
+    shorten_startup()
 
 
 @app.command()

@@ -8,6 +8,12 @@ class ModelError(ValueError):
     """A model holds something that cannot be solved rightly. The message names the component."""
 
 
+class ReplyLimitError(ModelError):
+    """A reply was too hard to find. The search ends with its best answer, and with `reason` as its stop reason."""
+
+    reason = "reply_limit"
+
+
 class DataError(ValueError):
     """A file, table or setting is wrong. The message names where, and why."""
 

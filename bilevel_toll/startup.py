@@ -3,7 +3,7 @@
 import gc
 
 
-def hasten() -> None:
+def shorten_startup() -> None:
     """Call before Pyomo's models are imported. Together these save about a second."""
     gc.set_threshold(50_000)  # imports and model building make many objects, and little garbage
     from pyomo.common.dependencies import scipy_available

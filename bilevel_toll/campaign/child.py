@@ -30,9 +30,9 @@ def _serve() -> None:
     with os.fdopen(os.dup(0), "rb") as requests, os.fdopen(os.dup(1), "wb") as replies:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
-        from bilevel_toll.startup import hasten
+        from bilevel_toll.startup import shorten_startup
 
-        hasten()
+        shorten_startup()
         from bilevel_toll.campaign.jobs import perform
         from bilevel_toll.solvers.catalogue import catalogue
 

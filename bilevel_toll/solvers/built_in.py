@@ -5,13 +5,7 @@ from bilevel_toll.solvers.strategies.alternating.strategy import Alternating
 from bilevel_toll.solvers.strategies.bounding.strategy import BranchAndBound
 from bilevel_toll.solvers.strategies.columns.methods import ArcFlow, ColumnGeneration, Direct, Sequential
 from bilevel_toll.solvers.strategies.columns.nonlinear.methods import Global, Multistart
-from bilevel_toll.solvers.strategies.cutting.cutting_plane import (
-    BalasCuts,
-    BigMCuts,
-    CuttingPlane,
-    RankedCuts,
-    ValueFunction,
-)
+from bilevel_toll.solvers.strategies.cutting.cutting_plane import CuttingPlane, NamedMaster, ValueFunction
 from bilevel_toll.solvers.strategies.cutting.tree.strategy import BranchAndCut
 from bilevel_toll.solvers.strategies.decomposition.strategy import Decomposition
 from bilevel_toll.solvers.strategies.descent.ascent import AscentA1, AscentA2
@@ -47,13 +41,19 @@ ENTRIES = (
     Entry(Global(), Role.COMPLETE, is_final=True, reads_stated=True),
     Entry(NetworkPricing(), Role.COMPLETE),
     Entry(Decomposition(), Role.COMPLETE),
-    Entry(RankedCuts(), Role.COMPLETE, reads_stated=True),
-    Entry(BigMCuts(), Role.COMPLETE, is_final=True, reads_stated=True),
     Entry(
-        BalasCuts(),
+        NamedMaster("ranked", "a master over each follower's least harmful replies, listed as they are needed"),
+        Role.COMPLETE,
+    ),
+    Entry(
+        NamedMaster("big-m", "a disjunction for each reply that has been met, with proved big-M values"),
+        Role.COMPLETE,
+        is_final=True,
+    ),
+    Entry(
+        NamedMaster("balas", "a disjunction for each reply that has been met, as its convex hull"),
         Role.COMPLETE,
         on_request="it runs on request, since its master is larger than that of cutting-plane-big-m",
-        reads_stated=True,
     ),
     Entry(BranchAndCut(), Role.COMPLETE),
     Entry(Discretisation(), Role.COMPLETE),

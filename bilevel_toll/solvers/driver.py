@@ -41,9 +41,9 @@ class Search(Generic[Answer]):
     def improves(self, objective: float) -> bool:
         return self.objective is None or self.sign * objective < self.sign * self.objective
 
-    def offer(self, objective: float, answer: Answer) -> bool:
-        """Keep a feasible answer if it is the best so far, and say whether it was."""
-        better = not math.isnan(objective) and self.improves(objective)
+    def offer(self, objective: float, answer: Answer, *, tie: float = 0.0) -> bool:
+        """Keep a feasible answer if it is the best so far, or is worse by less than `tie`. Say whether it was kept."""
+        better = not math.isnan(objective) and self.improves(objective - self.sign * tie)
         if better:
             self.objective, self.incumbent = float(objective), answer
         return better

@@ -54,15 +54,18 @@ class Attempt(Search[Checked]):
         """The inferred unit is a guess, so it may only tighten what rounding at the answer would allow."""
         return min(NOISE * self.unit, max(NOISE, _ROUNDING * self._largest_term))
 
-    def submit(self, values: ComponentMap) -> Checked:
-        """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far."""
+    def submit(self, values: ComponentMap, *, tie: float = 0.0) -> Checked:
+        """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far.
+
+        They also take the place of an incumbent whose objective is better by less than `tie`.
+        """
         checked = self._check(values, self.problem)
         is_followers_fault = checked.certificate.residuals["leader_feasibility"] <= TOLERANCE
         if not (checked.certificate.passed or is_followers_fault or self.problem is self.presolve.conditioned):
             checked = self._check(checked.values, self.problem)  # a defined variable follows a reply that was moved
         if not checked.certificate.passed:
             self.rejected = checked
-        elif self.offer(checked.objective, checked):
+        elif self.offer(checked.objective, checked, tie=tie):
             self._largest_term = checked.largest_term
         return checked
 

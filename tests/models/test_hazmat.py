@@ -11,11 +11,13 @@ import pytest
 from scipy.optimize import linprog
 
 import bilevel_toll as bt
-from bilevel_toll.followers.hazmat import Carriers, paths, ranked
+from bilevel_toll.followers.hazmat import Carriers
 from bilevel_toll.io.study import read_study
 from bilevel_toll.models import hazmat
+from bilevel_toll.network import acceptable_paths
 from bilevel_toll.network.graph import Graph
 from bilevel_toll.solvers.strategies.cutting import program
+from bilevel_toll.solvers.strategies.cutting.hazmat import ranked
 
 METHODS = [
     ("cutting-plane-ranked", True),
@@ -105,7 +107,7 @@ def by_enumeration(problem, rows=(), toll_cost=0.0):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_every_method_matches_enumeration(seed, monkeypatch):
-    monkeypatch.setattr(ranked, "_FIRST_MENU", 1 + seed % 3)
+    monkeypatch.setattr(ranked, "SETTINGS", replace(ranked.SETTINGS, first_menu=1 + seed % 3))
     problem = random_problem(seed)
     best = by_enumeration(problem)
     for strategy, strengthen in METHODS:
@@ -176,8 +178,7 @@ def test_masters_agree_on_networks_too_large_to_enumerate(seed):
 
 
 def test_menus_that_outgrow_their_limit_hand_over_to_the_big_m_master(nine_node, monkeypatch):
-    monkeypatch.setattr(ranked, "_FIRST_MENU", 0)
-    monkeypatch.setattr(ranked, "_LARGEST_MENU", 0)
+    monkeypatch.setattr(ranked, "SETTINGS", replace(ranked.SETTINGS, first_menu=0, largest_menu=0))
     result = hazmat.solve(nine_node)
     assert (result.status, result.strategy) == ("optimal", "cutting-plane-big-m")
     assert result.objective == pytest.approx(NINE_NODE)
@@ -185,7 +186,7 @@ def test_menus_that_outgrow_their_limit_hand_over_to_the_big_m_master(nine_node,
 
 @pytest.mark.parametrize("parts", [0, 3, 48])
 def test_best_and_worst_paths_match_enumeration(parts, monkeypatch):
-    monkeypatch.setattr(paths, "_ATTEMPTS", [(10**6, parts)])
+    monkeypatch.setattr(acceptable_paths, "_ATTEMPTS", [(10**6, parts)])
     for seed in range(8):
         problem = changed(random_problem(seed, 7, 24, 4, 200), stance="pessimistic")
         tolls, risk, params = np.random.default_rng(seed).integers(0, 2, 24), problem.link_risk[""], problem.params
@@ -248,7 +249,7 @@ def test_units_do_not_matter(nine_node, money, danger, extended):
 
 @pytest.mark.parametrize("strategy", ["cutting-plane-ranked", "cutting-plane-big-m"])
 def test_materials_have_their_own_tolls(nine_node, strategy, monkeypatch):
-    monkeypatch.setattr(program, "_SMALLEST_PART", 2)
+    monkeypatch.setattr(program, "LOOP", replace(program.LOOP, smallest_part=2))
     risks = {"gas": nine_node.link_risk[""], "acid": nine_node.link_risk[""][::-1]}
     shipments = [replace(shipment, material=name) for shipment in nine_node.shipments for name in risks]
     result = hazmat.solve(replace(nine_node, risk=risks, shipments=shipments), strategy=strategy)

@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 import pytest
 
 import bilevel_toll as bt
+from bilevel_toll.core.abilities.separable import Separator
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.solvers.strategies.cutting.ability import Separator
 
 LOOT = np.array([9.0, 7.0, 6.0, 4.0, 3.0])
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.algebra.expressions import bounds, interval, minimised, ordinary_size
+from bilevel_toll.core.algebra.expressions import bounds, interval, is_linear, minimised, ordinary_size
 from bilevel_toll.core.algebra.linear import Columns, Linear, LinearRows, implied_bounds
 from bilevel_toll.core.algebra.rows import Complement, Row
 from bilevel_toll.core.algebra.terms import weighted_terms
@@ -38,6 +38,15 @@ class CostParts(NamedTuple):
     constant: float
     linear: Floats
     rest: list[Any]
+
+
+class ColumnView(NamedTuple):
+    """`lower`, `upper` and `integer` for each of the form's columns, and the rows other than bounds on outputs."""
+
+    lower: Floats
+    upper: Floats
+    integer: NDArray[np.bool_]
+    linear: LinearPart
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +123,12 @@ class LeaderForm:
 
     @cached_property
     def cost_parts(self) -> CostParts:
+        return self.parts(self.cost)
+
+    def parts(self, expression: Any) -> CostParts:
+        """The cost, or the body of a row, with its linear terms apart from the rest."""
         constant, linear, rest = 0.0, np.zeros(len(self.columns.variables)), []
-        for weight, term in weighted_terms(self.cost):
+        for weight, term in [(1.0, expression)] if is_linear(expression) else weighted_terms(expression):
             if (found := self.columns.linear(weight * term)) is None:
                 rest.append(weight * term)
             else:
@@ -142,6 +155,26 @@ class LeaderForm:
             ordered_sets=[],
             switches=switches,
         )
+
+    @cached_property
+    def by_column(self) -> ColumnView:
+        """The leader for a master in which each output is a column, with its own bounds."""
+        lower, upper = np.array([bounds(output) for output in self.outputs], dtype=float).reshape(-1, 2).T
+        integer = np.array([output.is_integer() for output in self.outputs], dtype=bool)
+        lower[integer], upper[integer] = np.ceil(lower[integer] - FEASIBLE), np.floor(upper[integer] + FEASIBLE)
+        rows = [row for row in self.rows if row.source not in self.problem.reply_variables]
+        return ColumnView(
+            np.append(self.lower, lower),
+            np.append(self.upper, upper),
+            np.append(self.integer, integer),
+            _linear_part(rows, self.columns),
+        )
+
+    @property
+    def nonlinear_parts(self) -> list[Any]:
+        """The objective if it is not linear, and then each row that is not."""
+        objective = [self.problem.objective] if self.cost_parts.rest else []
+        return [*objective, *self.by_column.linear.others]
 
 
 def _linear_part(rows: list[Row], columns: Columns) -> LinearPart:

@@ -7,20 +7,17 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from bilevel_toll.core.abilities.carriers import CarrierNetwork
 from bilevel_toll.core.algebra.expressions import evaluate, interval, is_constant
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.hazmat.certificate import planned_harm
 from bilevel_toll.followers.hazmat.conditions import define_conditions
-from bilevel_toll.followers.hazmat.disjunctive import DisjunctiveSeparator
-from bilevel_toll.followers.hazmat.oracle import TYPICAL_TRIP, Oracle
-from bilevel_toll.followers.hazmat.ranked import RankedSeparator
+from bilevel_toll.followers.hazmat.network import TYPICAL_TRIP, network_of
 from bilevel_toll.followers.hazmat.shipping import Shipping
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.ability import Separator
-from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
 
 
 class Carriers(FollowerBlock):
@@ -48,11 +45,7 @@ class Carriers(FollowerBlock):
 
     def adopt(self, shipping: Shipping) -> None:
         """Take other costs, risks or behaviour, for the same links and shipments."""
-        self._oracle = Oracle(shipping)
-
-    @property
-    def shipping(self) -> Shipping:
-        return self._oracle.shipping
+        self.shipping, self._network = shipping, network_of(shipping)
 
     def inputs(self) -> list[Any]:
         return self._tolls
@@ -80,20 +73,14 @@ class Carriers(FollowerBlock):
         return planned_harm(self.shipping, self.charged())[self.shipping.moving].tolist()
 
     def verify(self, run: Run) -> dict[str, float]:
-        subsidy = max(0.0, -min(map(evaluate, self._tolls))) / (TYPICAL_TRIP * self._oracle.cost_unit)
+        subsidy = max(0.0, -min(map(evaluate, self._tolls))) / (TYPICAL_TRIP * self._network.cost_unit)
         return {"toll_limits": subsidy, "harm": super().verify(run)["reply_distance"]}
 
     def units(self) -> tuple[Floats, Floats]:
-        return np.full(len(self._tolls), self._oracle.cost_unit), np.full(len(self.harm), self._oracle.harm_unit)
+        return np.full(len(self._tolls), self._network.cost_unit), np.full(len(self.harm), self._network.harm_unit)
 
-    def formulations(self) -> dict[str, str | None]:
-        plain = None if self.shipping.params.strengthen else "strengthen = false asks for the paper's master"
-        return {"ranked": plain, "big-m": None, "balas": None}
-
-    def separator(self, master: BlockMaster, formulation: str | None) -> Separator:
-        if formulation in ("ranked", None) and self.shipping.params.strengthen:
-            return RankedSeparator(master, self._oracle)
-        return DisjunctiveSeparator(master, self._oracle, hull=formulation == "balas")
+    def carrier_network(self) -> CarrierNetwork:
+        return self._network
 
     def expanded_size(self) -> int:
         return len(self.harm) * len(self.shipping.graph.links)
@@ -105,4 +92,4 @@ class Carriers(FollowerBlock):
     def expand(self) -> None:
         if reason := self.expansion_refusal():
             raise ModelError(reason)
-        define_conditions(self, self._oracle)
+        define_conditions(self, self._network)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bilevel_toll.followers.hazmat.paths import Detours, Path, along
 from bilevel_toll.followers.hazmat.shipping import Shipping
+from bilevel_toll.network.acceptable_paths import Detours, Path, along
 from bilevel_toll.network.graph import Floats
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from bilevel_toll.errors import DataError, listing, suggest
-from bilevel_toll.followers.hazmat.paths import Pair, Roads
+from bilevel_toll.network.acceptable_paths import Pair, Roads
 from bilevel_toll.network.graph import Floats, Graph
 from bilevel_toll.schema import Schema
 
@@ -72,11 +72,15 @@ class Shipping:
             )
         if self.graph.turns:
             raise DataError("hazmat networks have no turn penalties or bans, but this graph has some")
-        if fault := first_fault(self.graph, self.shipments):
+        if fault := first_fault(self.roads, self.shipments):
             raise DataError(f"shipment {fault[0] + 1}: {fault[1]}")
         if not any(shipment.moves for shipment in self.shipments):
             raise DataError("no shipment puts a truck on a road, so there is nothing to toll")
         _ = self.link_cost, self.link_risk
+
+    def __deepcopy__(self, _: Any) -> Self:
+        """It never changes, so a model's clones share it."""
+        return self
 
     @cached_property
     def materials(self) -> tuple[str, ...]:
@@ -153,8 +157,9 @@ def typical(*choices: Floats) -> float:
     return next((float(np.median(values[values > 0])) for values in choices if values.any()), 1.0)
 
 
-def first_fault(graph: Graph, shipments: Sequence[Shipment]) -> tuple[int, str] | None:
+def first_fault(roads: Roads, shipments: Sequence[Shipment]) -> tuple[int, str] | None:
     """The position of the first shipment that cannot be carried, and the cause."""
+    graph = roads.graph
     for row, shipment in enumerate(shipments):
         if not 0 <= shipment.trucks < math.inf:
             return row, f"{shipment} has {shipment.trucks} trucks, but the number must be finite and not negative"
@@ -162,7 +167,7 @@ def first_fault(graph: Graph, shipments: Sequence[Shipment]) -> tuple[int, str] 
             if str(node) not in graph.node_index:
                 return row, f"the node '{node}' is not in the network"
     pairs = [(graph.node_index[str(s.origin)], graph.node_index[str(s.destination)]) for s in shipments]
-    hops = Roads(graph).between(np.ones(len(graph.links)), pairs)
+    hops = roads.between(np.ones(len(graph.links)), pairs)
     for row in np.flatnonzero(np.isinf(hops)).tolist():
         return row, f"{shipments[row]} is unreachable: no path joins them"
     return None

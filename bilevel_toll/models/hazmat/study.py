@@ -8,6 +8,7 @@ import numpy as np
 from bilevel_toll.errors import DataError, suggest
 from bilevel_toll.followers.hazmat.shipping import Shipment, first_fault
 from bilevel_toll.models.hazmat import problem as template
+from bilevel_toll.network.acceptable_paths import Roads
 from bilevel_toll.network.graph import Floats, Graph
 from bilevel_toll.readers.links import graph_of, link_positions, read_coordinates, tollable_of
 from bilevel_toll.readers.tables import Table, study_table
@@ -68,7 +69,7 @@ def _shipments_of(table: Table, graph: Graph) -> list[Shipment]:
     materials = [spelling.setdefault(name.lower(), name) for name in table.text("type", "")]
     trucks = table.numbers("trucks", minimum=0).tolist()
     shipments = list(map(Shipment, table.text("origin"), table.text("destination"), trucks, materials))
-    if fault := first_fault(graph, shipments):
+    if fault := first_fault(Roads(graph), shipments):
         raise table.error(*fault)
     if not any(shipment.moves for shipment in shipments):
         raise DataError(f"{table.name}: no shipment puts a truck on a road, so there is nothing to toll")

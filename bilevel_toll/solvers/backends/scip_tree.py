@@ -1,4 +1,4 @@
-"""Branch and cut on SCIP, for a linear program whose points are judged by the caller."""
+"""Branch and cut on SCIP, for a linear program whose points the caller's constraint handler checks."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -99,35 +99,37 @@ class Node:
         return Cone(normals, least, rays) if steady else None
 
 
-class Judge(Protocol):
+class ConstraintHandler(Protocol):
     cutoff: float  # points that cost this much are of no interest
 
     def separate(self, node: Node) -> Verdict:
         """Cuts, if any are at hand."""
 
     def enforce(self, node: Node) -> Verdict:
-        """An integer point must not get an empty verdict: SCIP keeps no answers, and only the judge does."""
+        """An integer point must not get an empty verdict: SCIP keeps no answers, and only the handler does."""
 
 
 class Tree(pyscipopt.Conshdlr):
-    """`bound` is the least cost that any point which the judge has not dealt with can have."""
+    """`bound` is the least cost that any point which the handler has not dealt with can have."""
 
-    def __init__(self, scip: Any, arrays: MixedProgram, judge: Judge, run: Run, first: NDArray[np.intp]) -> None:
+    def __init__(
+        self, scip: Any, arrays: MixedProgram, handler: ConstraintHandler, run: Run, first: NDArray[np.intp]
+    ) -> None:
         self.bound, self.finished = -math.inf, False
-        self._judge, self._run, self._failure = judge, run, list[BaseException]()
+        self._handler, self._run, self._failure = handler, run, list[BaseException]()
         self._columns, _ = arrays.write(scip)
         self._variables: list[Any] = []
         for j in first.tolist():
             scip.chgVarBranchPriority(self._columns[j], 1)
-        scip.includeConshdlr(self, "judge", "", sepapriority=1, enfopriority=1, chckpriority=-1, sepafreq=1)
-        scip.addPyCons(scip.createCons(self, "judge", propagate=False))
+        scip.includeConshdlr(self, "handler", "", sepapriority=1, enfopriority=1, chckpriority=-1, sepafreq=1)
+        scip.addPyCons(scip.createCons(self, "handler", propagate=False))
 
     @property
     def nodes(self) -> int:
         return self.model.getNNodes()
 
     def grow(self, nodes: int) -> None:
-        """Explore some more nodes. An error in the judge is raised here, and `bound` stays valid."""
+        """Explore some more nodes. An error in the handler is raised here, and `bound` stays valid."""
         scip, longer = self.model, self._run.part()
         longer.deadline += scip.getSolvingTime()  # SCIP's clock runs on from the last call
         scip.setParam("limits/time", scip.infinity())
@@ -150,10 +152,10 @@ class Tree(pyscipopt.Conshdlr):
         return {"result": SCIP_RESULT.INFEASIBLE}
 
     def conssepalp(self, *_: Any) -> dict[str, Any]:
-        return {"result": self._ask(self._judge.separate, SCIP_RESULT.DIDNOTFIND)}
+        return {"result": self._ask(self._handler.separate, SCIP_RESULT.DIDNOTFIND)}
 
     def consenfolp(self, *_: Any) -> dict[str, Any]:
-        return {"result": self._ask(self._judge.enforce, SCIP_RESULT.INFEASIBLE)}
+        return {"result": self._ask(self._handler.enforce, SCIP_RESULT.INFEASIBLE)}
 
     def consenfops(self, *_: Any) -> dict[str, Any]:
         return {"result": SCIP_RESULT.SOLVELP}
@@ -196,22 +198,22 @@ class Tree(pyscipopt.Conshdlr):
         return empty
 
     def _lower_cutoff(self) -> None:
-        if self._judge.cutoff < self.model.getObjlimit():
-            self.model.setObjlimit(self._judge.cutoff)
+        if self._handler.cutoff < self.model.getObjlimit():
+            self.model.setObjlimit(self._handler.cutoff)
 
     def _note_bound(self) -> None:
         least = math.inf if self.finished else self.model.getDualbound()
         if self.finished or not self.model.isInfinity(abs(least)):
-            self.bound = max(self.bound, min(least, self._judge.cutoff))
+            self.bound = max(self.bound, min(least, self._handler.cutoff))
 
 
 @contextmanager
-def planted(arrays: MixedProgram, judge: Judge, run: Run, first: NDArray[np.intp]) -> Iterator[Tree]:
+def search_tree(arrays: MixedProgram, handler: ConstraintHandler, run: Run, first: NDArray[np.intp]) -> Iterator[Tree]:
     """A tree over a program whose linear relaxation is bounded. It branches on the columns `first` before any other."""
     with session(run, _TREE) as scip:
         scip.setHeuristics(SCIP_PARAMSETTING.OFF)
         scip.setSeparating(SCIP_PARAMSETTING.OFF)
-        tree = Tree(scip, arrays, judge, run, first)
+        tree = Tree(scip, arrays, handler, run, first)
         try:
             yield tree
         finally:

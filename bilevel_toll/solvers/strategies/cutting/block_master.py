@@ -1,23 +1,21 @@
 """The master problem over a `Separable` block: the leader's own rows, and those that the block adds."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from bilevel_toll.core.abilities.separable import Separable
 from bilevel_toll.core.algebra.expressions import evaluate, holding
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS
-from bilevel_toll.solvers.strategies.cutting.leader import LinearLeader
-from bilevel_toll.solvers.strategy import Attempt, check
+from bilevel_toll.solvers.strategies.cutting.scaled_leader import LinearLeader
+from bilevel_toll.solvers.strategies.cutting.settings import LOOP
+from bilevel_toll.solvers.strategy import Attempt
 
 _TUNING = {"mip_feasibility_tolerance": 1e-7}  # a cut that is met with a millionth to spare must count as met
-_GAP_STEP = 0.2  # each program is solved to this share of the gap that is left
 _NOISE = 1e-8
-_DEFAULT_SECONDS = 600.0
-_FINISHING_SECONDS = 0.5
 
 
 class BlockMaster:
@@ -30,18 +28,17 @@ class BlockMaster:
         whole: Whether the program's integer columns are integer yet.
     """
 
-    def __init__(self, attempt: Attempt, formulation: str | None) -> None:
+    def __init__(self, attempt: Attempt, block: Separable, formulation: str | None) -> None:
         self.attempt, self.whole = attempt, False
-        self._block: Any = attempt.problem.blocks[0]
-        leader = self.leader = LinearLeader(attempt.problem, *self._block.units())
-        self.run = attempt.run.part(seconds=math.inf if attempt.run.options.time_limit else _DEFAULT_SECONDS)
+        leader = self.leader = LinearLeader(attempt.problem, *block.units())
+        self.run = attempt.run.part(seconds=math.inf if attempt.run.options.time_limit else LOOP.default_seconds)
         self.search: Search[Floats] = Search(self.run, unit=max(float(abs(leader.cost[leader.outputs]).sum()), 1.0))
         attempt.unit = self.search.unit * leader.scale
         for bound in (attempt.bound, attempt.summary.get("conditional_bound")):
             self.search.tighten(None if bound is None else attempt.sign * bound / leader.scale)
         self._published: Floats | None = None
         self._gap = 1.0
-        self.separator = self._block.separator(self, formulation)
+        self.separator = block.separator(self, formulation)
 
     @property
     def settled(self) -> bool:
@@ -50,7 +47,7 @@ class BlockMaster:
     @property
     def overtime(self) -> Run:
         """A run for work on the last point, which goes on briefly once the search has stopped."""
-        return self.run.overtime(_FINISHING_SECONDS) if self.run.remaining < _FINISHING_SECONDS else self.run
+        return self.run.overtime(LOOP.finishing_seconds) if self.run.remaining < LOOP.finishing_seconds else self.run
 
     def begin(self) -> None:
         """The first answer is an earlier strategy's, or else the nearest to doing nothing."""
@@ -58,7 +55,9 @@ class BlockMaster:
         first = self.nearest(np.zeros(leader.inputs.size))
         if earlier is not None:
             with holding(earlier.values):
-                first = np.array([evaluate(item) for item in self._block.inputs()]) / leader.units[leader.inputs]
+                first = (
+                    np.array([evaluate(item) for item in self.attempt.problem.inputs[0]]) / leader.units[leader.inputs]
+                )
         if first is not None:
             self.offer(first[leader.inputs], self.separator.reply(first[leader.inputs]))
         self.separator.warm_up()
@@ -73,7 +72,7 @@ class BlockMaster:
         if self.settled:
             return None
         if self.whole:
-            self._gap = max(min(self._gap, _GAP_STEP * (search.gap or 1.0)), run.options.gap / 2)
+            self._gap = max(min(self._gap, LOOP.gap_step * (search.gap or 1.0)), run.options.gap / 2)
             start, best, slack = None, np.zeros(0), -math.inf
             if search.incumbent is not None and search.objective is not None:
                 best, slack = search.incumbent, run.options.gap * abs(search.objective)
@@ -97,7 +96,7 @@ class BlockMaster:
         self._publish()
         if added or (self.whole and self._gap <= self.run.options.gap / 2 + _NOISE):
             return added
-        self.whole, self._gap = True, self._gap * _GAP_STEP
+        self.whole, self._gap = True, self._gap * LOOP.gap_step
         return 1
 
     def conclude(self) -> None:
@@ -119,8 +118,7 @@ class BlockMaster:
         cutoff = best if math.isinf(best) else best + (1 if ties else -1) * _NOISE * max(abs(best), 1.0)
         if (point := self._complete(known, cutoff)) is None or (cost := leader.cost @ point + leader.offset) >= cutoff:
             return False
-        search.objective, search.incumbent = float(cost), point
-        return True
+        return search.offer(float(cost), point, tie=max(cutoff - best, 0.0) if math.isfinite(best) else 0.0)
 
     def raise_floor(self, outputs: Floats) -> None:
         """Take note of limits that the outputs never fall below, and of the bound that they give."""
@@ -128,7 +126,10 @@ class BlockMaster:
         if (outputs > leader.upper[columns] + 1e-6 * np.maximum(abs(outputs), 1.0)).any():
             self._tighten(math.inf)
         leader.lower[columns] = np.minimum(np.maximum(leader.lower[columns], outputs), leader.upper[columns])
-        self._tighten(leader.program().minimise(self.overtime).bound)
+        if leader.row_lower.size:
+            self._tighten(leader.program().minimise(self.overtime).bound)
+        elif math.isfinite(leader.least_cost):
+            self._tighten(leader.least_cost)
 
     def nearest(self, inputs: Floats) -> Floats | None:
         """A point that meets the leader's rows, whose inputs are as near as may be to these."""
@@ -185,9 +186,6 @@ class BlockMaster:
         """A tidied answer takes the place of one that is as good."""
         attempt, best = self.attempt, self.search.incumbent
         if best is not None and best is not self._published:
-            self._published, checked = best, check(attempt.problem, self.leader.values(best), self.run)
-            noise = 10 * _NOISE * max(abs(checked.objective), attempt.unit)
-            if not checked.certificate.passed:
-                attempt.rejected = checked
-            elif attempt.improves(checked.objective - attempt.sign * noise):
-                attempt.objective, attempt.incumbent = checked.objective, checked
+            self._published = best
+            noise = 10 * _NOISE * max(abs(attempt.objective or 0.0), attempt.unit)
+            attempt.submit(self.leader.values(best), tie=noise)

@@ -6,14 +6,16 @@ makes its own cuts.
 """
 
 from contextlib import suppress
-from typing import ClassVar
 
+from bilevel_toll.core.abilities.carriers import HasCarriers
+from bilevel_toll.core.abilities.separable import Cuttable, Separable
+from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
-from bilevel_toll.errors import OutOfTime
+from bilevel_toll.errors import OutOfTime, ReplyLimitError
 from bilevel_toll.solvers.driver import drive
-from bilevel_toll.solvers.strategies.cutting.ability import ReplyLimitError, Separable
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
+from bilevel_toll.solvers.strategies.cutting.hazmat.masters import CarrierMasters
 from bilevel_toll.solvers.strategies.cutting.refusals import block_refusal, cut_refusal, pessimist_refusal
 from bilevel_toll.solvers.strategies.cutting.separation import FollowerMaster
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -22,20 +24,18 @@ from bilevel_toll.solvers.strategy import Attempt, Strategy
 class CuttingPlane(Strategy):
     name = "cutting-plane"
     summary = "cuts from the pessimistic followers' worst replies"
-    formulation: ClassVar[str | None] = None
+    formulation: str | None = None
 
     def decline(self, problem: Problem) -> Refusal | None:
-        if not any(isinstance(block, Separable) for block in problem.blocks):
+        if (found := _separable(problem)) is None:
             return pessimist_refusal(problem) or cut_refusal(problem)
-        if refusal := block_refusal(problem, self.formulation):
-            return refusal
-        named = any(isinstance(block, Separable) and block.formulations() for block in problem.blocks)
-        return (
-            passed_over("it runs under the name of the block's formulation") if named and not self.formulation else None
-        )
+        block, separable = found
+        named = passed_over("it runs under the name of the block's formulation") if separable.formulations() else None
+        return block_refusal(problem, block) or named
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
-        master = BlockMaster(attempt, self.formulation) if problem.blocks else FollowerMaster(attempt)
+        found = _separable(problem)
+        master = FollowerMaster(attempt) if found is None else BlockMaster(attempt, found[1], self.formulation)
         try:
             master.begin()
             drive(master.propose, master.separate, attempt, step=self.name)  # type: ignore[misc]
@@ -61,19 +61,29 @@ class ValueFunction(CuttingPlane):
         return cut_refusal(problem)
 
 
-class RankedCuts(CuttingPlane):
-    name, formulation = "cutting-plane-ranked", "ranked"
-    summary = "a master over each follower's least harmful replies, listed as they are needed"
-    needs = Separable
+class NamedMaster(CuttingPlane):
+    """Cutting planes over one of a block's `formulations`."""
+
+    needs = Cuttable
+    formulation: str
+
+    def __init__(self, formulation: str, summary: str) -> None:
+        self.name, self.formulation, self.summary = f"cutting-plane-{formulation}", formulation, summary
+
+    def decline(self, problem: Problem) -> Refusal | None:
+        if (found := _separable(problem)) is None:
+            return unrelated("it needs a follower block that is Separable")
+        block, separable = found
+        if cause := separable.formulations().get(self.formulation, f"'{block.name}' has no {self.formulation} master"):
+            return Refusal(cause, block)
+        return block_refusal(problem, block)
 
 
-class BigMCuts(CuttingPlane):
-    name, formulation = "cutting-plane-big-m", "big-m"
-    summary = "a disjunction for each reply that has been met, with proved big-M values"
-    needs = Separable
-
-
-class BalasCuts(CuttingPlane):
-    name, formulation = "cutting-plane-balas", "balas"
-    summary = "a disjunction for each reply that has been met, as its convex hull"
-    needs = Separable
+def _separable(problem: Problem) -> tuple[FollowerBlock, Separable] | None:
+    """The first block from whose replies cuts can be made, and what makes them."""
+    for block in problem.blocks:
+        if isinstance(block, HasCarriers):
+            return block, CarrierMasters(block)
+        if isinstance(block, Separable):
+            return block, block
+    return None

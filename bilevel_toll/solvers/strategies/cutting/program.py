@@ -12,8 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
-
-_SMALLEST_PART = 30  # integer columns. Smaller parts are solved together
+from bilevel_toll.solvers.strategies.cutting.settings import LOOP
 
 Terms = Iterable[tuple[int, float]]
 
@@ -79,7 +78,7 @@ class Program(LinearProgram):
         matrix = sparse.csr_array((entries, (rows.astype(int), columns.astype(int))), shape=self.shape)
         whole, linked = np.isin(np.arange(self.shape[1]), list(self.whole)), abs(matrix.sign())
         labels = connected_components(sparse.block_array([[None, linked.T], [linked, None]]))[1]
-        large = np.flatnonzero(np.bincount(labels[: whole.size], whole) >= _SMALLEST_PART)
+        large = np.flatnonzero(np.bincount(labels[: whole.size], whole) >= LOOP.smallest_part)
         costs = arrays.cost * np.pad(best, (0, whole.size - best.size))
         if large.size < 2:
             return self.minimise(

@@ -3,24 +3,22 @@
 from typing import Any
 
 from bilevel_toll.core.algebra.expressions import is_linear, is_number, minimised, variables_in
+from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.refusal import Refusal, unfit, unrelated
-from bilevel_toll.solvers.strategies.cutting.ability import Separable
 from bilevel_toll.solvers.strategies.cutting.separation import harm_of
 
 
-def block_refusal(problem: Problem, formulation: str | None) -> Refusal | None:
+def block_refusal(problem: Problem, block: FollowerBlock) -> Refusal | None:
     """The master over a block is a mixed-integer linear program, which holds that block alone."""
-    block: Any = next(block for block in problem.blocks if isinstance(block, Separable))
-    if formulation and (why := block.formulations().get(formulation, f"'{block.name}' has no {formulation} master")):
-        return Refusal(why, block)
     for part in (*problem.followers, *problem.blocks, *problem.special_parts):
         if part is not block:
             return unfit(part, f"cannot be added to the master of '{block.name}', which takes only linear rows")
-    for part, body in [(problem.objective, minimised(problem.objective)), *((row, row.body) for row in problem.rows)]:
-        if not is_linear(body):
-            return unfit(part, f"is not linear, as all in the master of '{block.name}' must be")
-    return None if all(map(is_linear, block.inputs())) else Refusal(f"an input of '{block.name}' is not linear", block)
+    if not all(map(is_linear, problem.inputs[0])):
+        return Refusal(f"an input of '{block.name}' is not linear", block)
+    if nonlinear := problem.leader.nonlinear_parts:
+        return unfit(nonlinear[0], f"is not linear, as all in the master of '{block.name}' must be")
+    return None
 
 
 def pessimist_refusal(problem: Problem) -> Refusal | None:

@@ -26,12 +26,12 @@ from bilevel_toll.solvers.single_level import (
     optimize,
 )
 from bilevel_toll.solvers.strategies.cutting.disjunctions import WIDEST_MARGIN, Disjunctions
+from bilevel_toll.solvers.strategies.cutting.settings import LOOP
 from bilevel_toll.solvers.strategies.kkt.active_set import on_face
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
 from bilevel_toll.solvers.strategy import Attempt
 
 _NO_MARGIN = 5 * BLUR
-_POINTS_PER_ROUND = 8
 # The master is solved many times over, and these cost more each time than they save.
 _LEAN_HIGHS = {f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")}
 _LEAN_HIGHS |= {"mip_allow_restart": False, "mip_allow_cut_separation_at_nodes": False}
@@ -66,7 +66,7 @@ class Relaxation:
         if not solution.found:
             return None
         variables = self.copy.problem.variables
-        points = map(self._sharpen, [solution.values, *solution.pool][:_POINTS_PER_ROUND])
+        points = map(self._sharpen, [solution.values, *solution.pool][: LOOP.points_per_round])
         return [ComponentMap([*((v, nearest_allowed(v, 0.0)) for v in variables), *point.items()]) for point in points]
 
     def look_further(self) -> bool:

@@ -12,9 +12,9 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
+from bilevel_toll.solvers.strategies.cutting.settings import TREE
 
 SLACK = 1e-7  # by which a row may be missed, where its smallest coefficient of the follower's is 1
-_REMEMBERED = 400  # replies
 
 
 class MatrixFollower:
@@ -86,6 +86,6 @@ class MatrixFollower:
 
     def _remember(self, y: Floats) -> None:
         if not (self.replies == y).all(axis=1).any():
-            self.replies = np.vstack([y, self.replies[:_REMEMBERED]])
-            self.values = np.r_[self.cost @ y, self.values[:_REMEMBERED]]
-            self.closing = np.vstack([self.closing_for(y), self.closing[:_REMEMBERED]])
+            self.replies = np.vstack([y, self.replies[: TREE.remembered_replies]])
+            self.values = np.r_[self.cost @ y, self.values[: TREE.remembered_replies]]
+            self.closing = np.vstack([self.closing_for(y), self.closing[: TREE.remembered_replies]])

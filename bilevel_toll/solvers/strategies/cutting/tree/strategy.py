@@ -9,17 +9,13 @@ from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.errors import ModelError, OutOfTime
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.backends.scip_tree import Tree, planted
+from bilevel_toll.solvers.backends.scip_tree import Tree, search_tree
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.tree.judge import BilevelJudge
-from bilevel_toll.solvers.strategies.cutting.tree.problem import MatrixProblem
+from bilevel_toll.solvers.strategies.cutting.settings import TREE
+from bilevel_toll.solvers.strategies.cutting.tree.handler import BilevelHandler
+from bilevel_toll.solvers.strategies.cutting.tree.high_point import HighPointRelaxation
 from bilevel_toll.solvers.strategy import Attempt, Strategy
-
-_MOST_CELLS = 4_000_000  # of the dense arrays that a cut is made from
-# The loop meets fewer points, each of which costs a solve for every follower. With several, it gets most of the time.
-_TRIAL_SHARE, _TRIAL_SECONDS = 0.25, 10.0
-_LONGEST_ROUND = 1000  # nodes
 
 
 class BranchAndCut(Strategy):
@@ -33,13 +29,13 @@ class BranchAndCut(Strategy):
             return unrelated(cause)
         size = len(problem.variables)
         cells = size * (size + sum(len(follower.rows) for follower in problem.followers))
-        return Refusal("the problem is too large for its dense arrays") if cells > _MOST_CELLS else None
+        return Refusal("the problem is too large for its dense arrays") if cells > TREE.most_cells else None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run = attempt.run
         if len(problem.followers) > 1 and run.options.strategy == "auto":
-            run = run.part(_TRIAL_SHARE, seconds=_TRIAL_SECONDS, quiet=False)
-        arrays = MatrixProblem(problem, run)
+            run = run.part(TREE.trial_share, seconds=TREE.trial_seconds, quiet=False)
+        arrays = HighPointRelaxation(problem, run)
         master, root = arrays.master, arrays.relaxed(arrays.master.cost, run)
         if root.status == "infeasible" or any(follower.is_unbounded() for follower in arrays.followers):
             attempt.prove_infeasible()
@@ -47,7 +43,7 @@ class BranchAndCut(Strategy):
             raise ModelError(f"{self.name} needs bounds on the leader's integers, and on its objective over all rows")
         elif root.found:
             with suppress(OutOfTime):
-                _Growth(arrays, attempt, run).carry_out(root.values)
+                _TreeSearch(arrays, attempt, run).carry_out(root.values)
 
 
 def _beyond_linear(problem: Problem) -> str | None:
@@ -64,39 +60,39 @@ def _beyond_linear(problem: Problem) -> str | None:
         for variable in (v for row in follower.rows for v in row.variables if id(v) not in follower.view.position):
             if variable in problem.reply_variables or not variable.is_integer():
                 return f"the rows of '{follower.name}' hold '{variable.name}', which is not an integer of the leader"
-    return None if problem.leader_is_linear else "the leader is not linear"
+    return "the leader is not linear" if problem.leader.nonlinear_parts else None
 
 
-class _Growth:
-    def __init__(self, arrays: MatrixProblem, attempt: Attempt, run: Run) -> None:
+class _TreeSearch:
+    def __init__(self, arrays: HighPointRelaxation, attempt: Attempt, run: Run) -> None:
         self.arrays, self.attempt, self.run = arrays, attempt, run
-        self.judge = BilevelJudge(arrays, run, noise=0.1 * attempt.negligible / arrays.scale)
-        self._submitted = self.judge.best
+        self.handler = BilevelHandler(arrays, run, noise=0.1 * attempt.negligible / arrays.scale)
+        self._submitted = self.handler.best
 
     def carry_out(self, relaxed: Floats) -> None:
         """The first answers come from doing nothing, and from the relaxation's own links."""
-        judge, master = self.judge, self.arrays.master
+        handler, master = self.handler, self.arrays.master
         for point in (np.clip(0.0, master.lower, master.upper), relaxed):
-            judge.settle(point)
+            handler.settle(point)
             self._report(float(master.cost @ relaxed))
             if self.attempt.closed:
                 break
         self.attempt.end_round("first answers")
-        first = self.arrays.links if judge.eager else self.arrays.links[:0]
-        with planted(judge.master(), judge, self.run, first) as tree:
+        first = self.arrays.links if handler.eager else self.arrays.links[:0]
+        with search_tree(handler.master(), handler, self.run, first) as tree:
             drive(lambda: self._grow(tree), lambda going: going, self.attempt, step="branch-and-cut")
 
     def _grow(self, tree: Tree) -> int:
         try:
-            tree.grow(min(max(tree.nodes, 10), _LONGEST_ROUND))
+            tree.grow(min(max(tree.nodes, 10), TREE.longest_round))
         finally:
             self._report(tree.bound)
             self.attempt.summary["nodes"] = tree.nodes
         return not (tree.finished or self.run.stopped)
 
     def _report(self, bound: float) -> None:
-        arrays, attempt, best = self.arrays, self.attempt, self.judge.best
+        arrays, attempt, best = self.arrays, self.attempt, self.handler.best
         if best is not None and best is not self._submitted:
             self._submitted = best
             attempt.submit(arrays.values(best))
-        attempt.tighten(attempt.sign * arrays.scale * (self.judge.rounded_up(bound) + arrays.offset))
+        attempt.tighten(attempt.sign * arrays.scale * (self.handler.rounded_up(bound) + arrays.offset))

@@ -19,17 +19,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bilevel_toll.followers.hazmat.choices import Choice
-from bilevel_toll.followers.hazmat.heuristic import TollSearch
-from bilevel_toll.followers.hazmat.oracle import NOISE, PADDING
-from bilevel_toll.followers.hazmat.paths import Path, along
-from bilevel_toll.followers.hazmat.pricing import Target
+from bilevel_toll.network.acceptable_paths import Path, along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.strategies.cutting.hazmat.choices import Choice
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING
+from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target
+from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
+from bilevel_toll.solvers.strategies.cutting.hazmat.toll_search import TollSearch
 from bilevel_toll.solvers.strategies.cutting.program import each
-
-_FIRST_MENU = 6
-_LARGEST_MENU = 100
-_PATHS_PER_ROUND = 5
 
 
 @dataclass
@@ -63,7 +60,7 @@ class RankedSeparator(TollSearch):
         self.limits, self._most_harm = self.limit(self._program)
         self._band = oracle.band * oracle.pessimistic
         self._cost = self._program.columns(self._band.size, oracle.untolled_cost)
-        self._menus = [self._define_menu(pair, _FIRST_MENU, set()) for pair in range(self._band.size)]
+        self._menus = [self._define_menu(pair, SETTINGS.first_menu, set()) for pair in range(self._band.size)]
 
     def cut(self, point: Floats) -> int:
         """Look for better tolls near a point, and cut it off."""
@@ -171,7 +168,7 @@ class RankedSeparator(TollSearch):
         tolls, claims = point[self.leader.inputs], np.where(escapes, math.inf, point[np.array([self._cost, self.harm])])
         can_price = self.master.whole and self.oracle.pessimistic
         known = [menu.met - (menu.last.keys() - menu.priced.keys()) if can_price else menu.met for menu in self._menus]
-        found = self.oracle.objections(tolls, claims, known, _PATHS_PER_ROUND, self.master.overtime, rough=True)
+        found = self.oracle.objections(tolls, claims, known, SETTINGS.cuts_per_round, self.master.overtime, rough=True)
         for pair, (menu, paths) in enumerate(zip(self._menus, found, strict=True)):
             new = [path for path in paths if path not in menu.met]
             if self.oracle.pessimistic and any(along(self.oracle.harm, path) < menu.charge for path in new):
@@ -183,7 +180,7 @@ class RankedSeparator(TollSearch):
         return sum(map(len, found))
 
     def _enlarge_menus(self, pairs: list[int]) -> int:
-        small = [pair for pair in pairs if self._menus[pair].size < _LARGEST_MENU]
+        small = [pair for pair in pairs if self._menus[pair].size < SETTINGS.largest_menu]
         for pair in small:
             self._rewrite_menu(pair, 2 * self._menus[pair].size)
         return len(small)

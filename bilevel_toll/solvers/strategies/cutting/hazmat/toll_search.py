@@ -1,24 +1,23 @@
 """Good tolls quickly: choose target paths, price them, and see what the carriers really do."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bilevel_toll.followers.hazmat.choices import Choice, choices_of
-from bilevel_toll.followers.hazmat.moves import best_moves
-from bilevel_toll.followers.hazmat.oracle import NOISE, PADDING, Oracle, Reply
-from bilevel_toll.followers.hazmat.paths import along
-from bilevel_toll.followers.hazmat.pricing import Pricing, Target, targets_of
+from bilevel_toll.core.abilities.separable import Separator
+from bilevel_toll.network.acceptable_paths import along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.numerics.moves import Moves, improvements
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.ability import Separator
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
+from bilevel_toll.solvers.strategies.cutting.hazmat.choices import Choice, choices_of
+from bilevel_toll.solvers.strategies.cutting.hazmat.moves import best_moves
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, Oracle, Routes
+from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target, TargetPricing, targets_of
+from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.program import Program
 
-_ALTERNATIVES = 3  # paths tried for each pair in one sweep
-_LARGEST_LIMIT = 1e5  # beyond this, a big-M defeats the solver's tolerances
-_WORKING_LIMIT = 1e3
 _UNPROVED = (
     "No usable limit on the tolls could be proved, so the master searched within a working one, and its bound is only "
     "conditional. Set max_toll, or limit the tolls in the model, for a proof."
@@ -35,7 +34,7 @@ class TollSearch(Separator):
     def __init__(self, master: BlockMaster, oracle: Oracle) -> None:
         super().__init__(master)
         leader, self.oracle = master.leader, oracle
-        self.leader, self.strengthen = leader, oracle.shipping.params.strengthen
+        self.leader, self.strengthen = leader, oracle.strengthen
         leader.lower[leader.inputs] = np.maximum(leader.lower[leader.inputs], 0.0)
         self.lowest, self.caps = leader.lower[leader.inputs], leader.upper[leader.inputs]
         self.harm = leader.outputs[oracle.first_of]
@@ -44,12 +43,12 @@ class TollSearch(Separator):
         np.minimum.at(self.allowed, oracle.pair_of, leader.upper[leader.outputs])
         self.least_harm = oracle.least_harm  # of each pair, if it had the tolls to itself
         self.choices = choices_of(oracle, self.caps)
-        self.pricing = Pricing(oracle, leader, self.weight, self.allowed)
-        self._best: Reply | None = None
-        self._last: Reply | None = None
+        self.pricing = TargetPricing(oracle, leader, self.weight, self.allowed)
+        self._best: Routes | None = None
+        self._last: Routes | None = None
 
     @property
-    def best(self) -> Reply | None:
+    def best(self) -> Routes | None:
         """The reply to the best tolls so far."""
         if (point := self.master.search.incumbent) is None:
             return None
@@ -74,7 +73,8 @@ class TollSearch(Separator):
         master.raise_floor(self.least_harm[oracle.pair_of])
         self.descend([self._target_for(best[0]) if best else None for best, _ in firsts], master.run)
         master.record("least-harm targets")
-        while self._move_tolls() | self.sweep():
+        kinds = [Moves(self._change_tolls), Moves(self._retarget)]
+        for _ in improvements(self._best_cost, kinds, _is_clearly_less, lambda: master.settled):
             master.record("local search")
 
     def finish(self) -> None:
@@ -97,8 +97,8 @@ class TollSearch(Separator):
             most = np.minimum(most, floor + room)
         useful = np.maximum(oracle.useful_tolls(self.caps, most), self.lowest)
         limits = np.where(leader.may_fall[leader.inputs], useful, self.caps)
-        if (too_large := limits > _LARGEST_LIMIT).any():
-            working = np.maximum(np.where(useful > _LARGEST_LIMIT, _WORKING_LIMIT, useful), self.lowest)
+        if (too_large := limits > SETTINGS.largest_limit).any():
+            working = np.maximum(np.where(useful > SETTINGS.largest_limit, SETTINGS.working_limit, useful), self.lowest)
             limits = np.where(too_large, np.maximum(working, self.best.tolls if self.best else 0.0), limits)
             limits, self.condition = np.minimum(limits, self.caps), _UNPROVED
         longest = oracle.longest(oracle.harm_under(limits)) + PADDING
@@ -131,40 +131,48 @@ class TollSearch(Separator):
             last, targets = cost, [old if too_harmful else new for old, new, too_harmful in kept]
         return improved
 
-    def sweep(self) -> bool:
-        """Retarget one pair at a time, those with the most to gain first. Say whether the best improved."""
+    def sweep(self) -> None:
+        """Retarget one pair at a time, those with the most to gain first."""
         if (best := self.best) is None:
-            return False
-        oracle, master, improved = self.oracle, self.master, False
+            return
+        oracle, master = self.oracle, self.master
         targets = targets_of(oracle, best)
         regret = self.pricing.urgency * ([along(oracle.harm, path) for path in best.planned] - self.least_harm)
         for pair in np.argsort(-regret, kind="stable").tolist():
-            for choice in self.choices[pair].first(_ALTERNATIVES, master.run)[0]:
+            for choice in self.choices[pair].first(SETTINGS.alternatives, master.run)[0]:
                 if master.settled:
-                    return improved
+                    return
                 if choice.harm >= along(oracle.harm, best.planned[pair]) - NOISE:
                     break
                 trial = [*targets[:pair], self._target_for(choice), *targets[pair + 1 :]]
                 if self.descend(trial, master.run, self._integers(), master.search.objective or 0.0):
-                    best, improved = self.best or best, True
+                    best = self.best or best
                     targets = targets_of(oracle, best)
                     master.record("local search", after=1.0)
-        return improved
 
-    def _move_tolls(self) -> bool:
-        """Where tolls compete for a budget or for booths, targets ask too much. Move single tolls, and then price."""
-        master, leader, improved = self.master, self.leader, False
-        while not (master.settled or (leader.may_rise[leader.inputs] | (self.lowest == self.caps)).all()):
-            self.finish()
-            for tolls in best_moves(self.oracle, leader, self.best or self.oracle.reply(self.lowest), master.run):
-                if self._offer(reply := self.oracle.reply(tolls, master.run)):
-                    improved = True
-                    self.descend(targets_of(self.oracle, reply), master.run, self._integers())
-                    master.record("local search")
-                    break
-            else:
-                break
-        return improved
+    @property
+    def _best_cost(self) -> float:
+        cost = self.master.search.objective
+        return math.inf if cost is None else cost
+
+    def _change_tolls(self, _: float) -> Iterator[float]:
+        """The best cost after each set of changes to single tolls.
+
+        Where tolls compete for a budget or for booths, targets ask too much, and such changes do better.
+        """
+        leader, run = self.leader, self.master.run
+        if (leader.may_rise[leader.inputs] | (self.lowest == self.caps)).all():
+            return
+        self.finish()
+        for tolls in best_moves(self.oracle, leader, self.best or self.oracle.reply(self.lowest), run):
+            if self._offer(reply := self.oracle.reply(tolls, run)):
+                self.descend(targets_of(self.oracle, reply), run, self._integers())
+            yield self._best_cost
+
+    def _retarget(self, _: float) -> Iterator[float]:
+        """The best cost after one sweep."""
+        self.sweep()
+        yield self._best_cost
 
     def _target_for(self, choice: Choice) -> Target:
         """Lead a pair onto a path, and deter it from all that is worse than it must be."""
@@ -174,7 +182,11 @@ class TollSearch(Separator):
         point = self.master.search.incumbent
         return None if point is None else point[self.leader.integer]
 
-    def _offer(self, reply: Reply, *, ties: bool = False) -> bool:
+    def _offer(self, reply: Routes, *, ties: bool = False) -> bool:
         if better := self.master.offer(reply.tolls, reply.harm[self.oracle.pair_of], ties=ties):
             self._best = reply
         return better
+
+
+def _is_clearly_less(cost: float, other: float) -> bool:
+    return cost + NOISE * max(abs(cost), 1.0) / 2 < other

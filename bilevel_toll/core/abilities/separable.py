@@ -2,17 +2,10 @@
 
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
 
 if TYPE_CHECKING:
     from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
-
-
-class ReplyLimitError(ModelError):
-    """A reply was too hard to find. The search ends with its best answer, and with `reason` as its stop reason."""
-
-    reason = "reply_limit"
 
 
 class Separator:
@@ -56,11 +49,16 @@ class Separator:
 
 
 @runtime_checkable
-class Separable(Protocol):
-    """A block that can give its worst reply, and the cuts from it."""
+class Cuttable(Protocol):
+    """A block over whose inputs and outputs a linear master can be built."""
 
     def units(self) -> tuple[Floats, Floats]:
         """An ordinary size for each input, and for each output."""
+
+
+@runtime_checkable
+class Separable(Cuttable, Protocol):
+    """A block that can give its worst reply, and the cuts from it."""
 
     def formulations(self) -> dict[str, str | None]:
         """Which of `ranked`, `big-m` and `balas` it has, if any, each with why it cannot be used, or None."""

@@ -17,15 +17,14 @@ from typing import Any
 import numpy as np
 
 from bilevel_toll.errors import OutOfTime
-from bilevel_toll.followers.hazmat.heuristic import TollSearch
-from bilevel_toll.followers.hazmat.oracle import NOISE, PADDING, Oracle
-from bilevel_toll.followers.hazmat.paths import Detours, Path, along
-from bilevel_toll.followers.hazmat.pricing import Target
+from bilevel_toll.network.acceptable_paths import Detours, Path, along
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, Oracle
+from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target
+from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
+from bilevel_toll.solvers.strategies.cutting.hazmat.toll_search import TollSearch
 from bilevel_toll.solvers.strategies.cutting.program import each
-
-_PATHS_PER_ROUND = 5
 
 
 class DisjunctiveSeparator(TollSearch):
@@ -63,7 +62,7 @@ class DisjunctiveSeparator(TollSearch):
         oracle, run, added = self.oracle, self.master.overtime, 0
         tolls = np.clip(point[self.leader.inputs], self.lowest, self._limits)
         if oracle.pessimistic:
-            claims, most = point[np.array([self._cost, self.harm])], _PATHS_PER_ROUND if self.strengthen else 1
+            claims, most = point[np.array([self._cost, self.harm])], SETTINGS.cuts_per_round if self.strengthen else 1
             added = self._add(oracle.objections(tolls, claims, self._deterred, most, run, rough=True))
             paths = oracle.reply(tolls, run).cheapest
         else:
@@ -153,6 +152,5 @@ class DisjunctiveSeparator(TollSearch):
         oracle, (_, end) = self.oracle, self.oracle.pairs[pair]
         length = np.full(oracle.length.size, math.inf)
         length[[link for link, column in self._routes[pair].items() if point[column] > 0.5]] = 1.0
-        return Detours(oracle.roads, oracle.pairs[pair], length, oracle.roads.to(length, [end])[end], 0.5).highest(
-            length
-        )[0]
+        to_go = oracle.roads.to(length, [end])[end]
+        return Detours(oracle.roads, oracle.pairs[pair], length, to_go, 0.5).highest(length)[0]

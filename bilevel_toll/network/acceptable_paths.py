@@ -4,15 +4,17 @@ import copy
 import heapq
 import math
 from collections.abc import Container, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from bilevel_toll.errors import OutOfTime
+from bilevel_toll.errors import OutOfTime, ReplyLimitError
 from bilevel_toll.network.graph import Floats, Graph
-from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.ability import ReplyLimitError
+
+if TYPE_CHECKING:
+    from bilevel_toll.solvers.run import Run
 
 Path = tuple[int, ...]
 Pair = tuple[int, int]
@@ -83,7 +85,7 @@ class Detours:
     """
 
     def __init__(
-        self, roads: Roads, pair: Pair, length: Floats, to_go: Floats, band: float, run: Run | None = None
+        self, roads: Roads, pair: Pair, length: Floats, to_go: Floats, band: float, run: "Run | None" = None
     ) -> None:
         self.roads, self.pair, self.band, self._run = roads, pair, band, run
         with np.errstate(invalid="ignore"):

@@ -12,13 +12,11 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from operator import add
 
-from bilevel_toll.followers.hazmat.oracle import NOISE, Oracle
-from bilevel_toll.followers.hazmat.paths import Detours, Path, along
+from bilevel_toll.network.acceptable_paths import Detours, Path, along
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-
-_STEPS_PER_CHOICE = 1_500
-_STEPS_PER_PATH = 10  # what examining a whole path counts for
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle
+from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 
 
 @dataclass(frozen=True, order=True)
@@ -54,7 +52,7 @@ class Choices:
 
     def first(self, count: int, run: Run) -> tuple[list[Choice], float]:
         """The best choices, and a harm that no other is below. There are fewer if paths, steps or time run out."""
-        while self._heap and self._steps < _STEPS_PER_CHOICE * (count + 1) and not run.stopped:
+        while self._heap and self._steps < SETTINGS.steps_per_choice * (count + 1) and not run.stopped:
             if len(self._found) > count and self._found[count].harm <= self._heap[0].estimate + NOISE:
                 break
             partial = heapq.heappop(self._heap)
@@ -88,7 +86,7 @@ class Choices:
                 heapq.heappush(self._heap, step)
 
     def _examine(self, partial: _Partial) -> None:
-        self._steps += _STEPS_PER_PATH
+        self._steps += SETTINGS.steps_per_path
         oracle, path, forced = self._oracle, partial.path, partial.path
         if oracle.pessimistic:
             length = oracle.length + self._caps

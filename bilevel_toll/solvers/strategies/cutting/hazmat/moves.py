@@ -12,15 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_toll.followers.hazmat.oracle import NOISE, Oracle, Reply
-from bilevel_toll.followers.hazmat.paths import along
+from bilevel_toll.network.acceptable_paths import along
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.leader import LinearLeader
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle, Routes
+from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.program import each
-
-_LEVELS = (0.0, 0.5, 1.0)  # quantiles of the rises that would each turn one pair away
-_SET_SIZES = (math.inf, 4, 2, 2, 2)  # the most changes in each set that is tried
+from bilevel_toll.solvers.strategies.cutting.scaled_leader import LinearLeader
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class _Move:
     harm: dict[int, float]  # the change for each pair that it alters
 
 
-def best_moves(oracle: Oracle, leader: LinearLeader, now: Reply, run: Run) -> Iterator[Floats]:
+def best_moves(oracle: Oracle, leader: LinearLeader, now: Routes, run: Run) -> Iterator[Floats]:
     """Tolls that promise to do better than the present ones, the boldest first."""
     moves, program = list(_moves(oracle, leader, now, run)), leader.program({"mip_max_nodes": 200})
     chosen, by_link, by_pair = program.binaries(len(moves)), defaultdict(list), defaultdict(list)
@@ -45,7 +43,7 @@ def best_moves(oracle: Oracle, leader: LinearLeader, now: Reply, run: Run) -> It
     for rivals in (*by_link.values(), *by_pair.values()):
         program.add_row(each(column for column, _ in rivals), 0.0, 1.0)
     count = program.add_row(each(chosen), 1.0)
-    for size in _SET_SIZES:
+    for size in SETTINGS.set_sizes:
         program.set_row_bounds([count], 1.0, size)
         if not (found := program.minimise(run.part(0.2), whole=True, gap=1e-4)).found:
             return
@@ -56,7 +54,7 @@ def best_moves(oracle: Oracle, leader: LinearLeader, now: Reply, run: Run) -> It
         program.add_row(each(rises), 0.0, len(rises) - 1)
 
 
-def _moves(oracle: Oracle, leader: LinearLeader, now: Reply, run: Run) -> Iterator[_Move]:
+def _moves(oracle: Oracle, leader: LinearLeader, now: Routes, run: Run) -> Iterator[_Move]:
     length, width = oracle.length + now.tolls, oracle.band if oracle.pessimistic else oracle.tie
     through = oracle.roads.through(length, oracle.pairs)
     edge = through.min(axis=1) + width
@@ -70,7 +68,7 @@ def _moves(oracle: Oracle, leader: LinearLeader, now: Reply, run: Run) -> Iterat
             around = oracle.roads.between(closed, [oracle.pairs[s] for s in users])
             rises = around - through[users, link] + oracle.pessimistic * oracle.epsilon[users]
             if (rises := np.minimum(rises[np.isfinite(rises) & (rises > NOISE)], room)).size:
-                steps.update(np.quantile(rises, _LEVELS, method="nearest").tolist())
+                steps.update(np.quantile(rises, SETTINGS.rise_quantiles, method="nearest").tolist())
         for step in sorted(steps):
             tolls, touched = now.tolls.copy(), np.flatnonzero(through[:, link] + min(step, 0.0) < edge).tolist()
             tolls[link] += step

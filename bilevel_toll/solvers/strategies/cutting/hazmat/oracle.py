@@ -1,29 +1,23 @@
-"""How the carriers reply to tolls.
-
-Materials share no toll, so each has its own copy of the roads, and the copies make one network. It is held in units in
-which a typical trip costs 10 and does harm 10, so tolerances mean the same whatever units the data has.
-"""
+"""How the carriers reply to tolls, in the units of their `CarrierNetwork`."""
 
 import math
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
-from bilevel_toll.followers.hazmat.paths import Detours, Path, Roads, along
-from bilevel_toll.followers.hazmat.shipping import Shipping, typical
-from bilevel_toll.network.graph import Floats, Graph
+from bilevel_toll.core.abilities.carriers import CarrierNetwork
+from bilevel_toll.network.acceptable_paths import Detours, Path, along
+from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 
 NOISE = 1e-8  # a difference in harm or cost, in these units, that is put down to rounding
 PADDING = 0.1  # loosens a derived bound visibly, since a range near its tolerance misleads the solver's presolve
-TYPICAL_TRIP = 10.0
 _EDGE = 1e-5  # of the band
 
 
 @dataclass(frozen=True, eq=False)
-class Reply:
+class Routes:
     """For each pair under `tolls`: a `cheapest` path, the `planned` path that the stance assumes, and its `harm`."""
 
     tolls: Floats
@@ -32,41 +26,8 @@ class Reply:
     harm: Floats
 
 
-class Oracle:
-    """Shipments with the same ends and material are one pair. `pair_of` has the pair of each shipment that moves.
-
-    Under tolls t, a link costs a carrier `length` + t, and does the harm `harm` + `alpha`·t. Multiply by `cost_unit`
-    and `harm_unit` for the data's units. On a large network one reply can take seconds, so a search raises
-    `OutOfTime` once the run that it is given has stopped.
-    """
-
-    def __init__(self, shipping: Shipping) -> None:
-        params, graph, materials = shipping.params, shipping.graph, shipping.moving_materials
-        self.shipping, self.pessimistic, self._copies = shipping, params.pessimistic, len(materials)
-        shifts = len(graph.nodes) * np.arange(self._copies, dtype=np.int32)[:, None]
-        tail, head = (graph.tail + shifts).ravel(), (graph.head + shifts).ravel()
-        self.roads = Roads(Graph(graph.nodes * self._copies, tuple(range(tail.size)), tail, head))
-        moving = [shipping.shipments[row] for row in shipping.moving]
-        ends = np.array([shipping.ends[row] for row in shipping.moving])
-        ends += shifts[[materials.index(shipment.material) for shipment in moving]]
-        positions: dict[Any, int] = {}
-        self.pair_of = np.array([positions.setdefault((o, d), len(positions)) for o, d in ends.tolist()])
-        self.pairs, self.first_of = list(positions), np.unique(self.pair_of, return_index=True)[1]
-
-        cost, risk = (
-            np.tile(shipping.link_cost, self._copies),
-            np.concatenate([shipping.link_risk[m] for m in materials]),
-        )
-        length, harm = cost + params.beta * risk, risk + params.alpha * cost
-        cheapest, least = self.roads.between(length, self.pairs), self.roads.between(harm, self.pairs)
-        self.cost_unit, self.harm_unit = typical(cheapest, length) / TYPICAL_TRIP, typical(least, harm) / TYPICAL_TRIP
-        self.length, self.harm = length / self.cost_unit, harm / self.harm_unit
-        self.alpha = params.alpha * self.cost_unit / self.harm_unit
-        self.untolled_cost, self.least_harm = cheapest / self.cost_unit, least / self.harm_unit
-        self.epsilon, self.band, self.tie = shipping.tolerances[:, shipping.moving][:, self.first_of] / self.cost_unit
-
-    def __deepcopy__(self, _: Any) -> Self:
-        return self
+class Oracle(CarrierNetwork):
+    """The network, with its searches. One can take seconds, so it raises `OutOfTime` once its run has stopped."""
 
     def harm_under(self, tolls: Floats) -> Floats:
         return self.harm + self.alpha * tolls
@@ -75,14 +36,14 @@ class Oracle:
         """A limit on the total of a link quantity over a simple path, which leaves each node at most once."""
         largest = np.zeros(self.roads.size)
         np.maximum.at(largest, self.roads.graph.tail, values)
-        return float(largest.reshape(self._copies, -1).sum(axis=1).max())
+        return float(largest.reshape(self.copies, -1).sum(axis=1).max())
 
-    def reply(self, tolls: Floats, run: Run | None = None) -> Reply:
+    def reply(self, tolls: Floats, run: Run | None = None) -> Routes:
         harm, pairs = self.harm_under(tolls), range(len(self.pairs))
         cheapest = planned = self.planned(tolls, pairs, run)
         if self.pessimistic:
             cheapest = [paths.highest(-harm)[0] for paths in self._detours(tolls, self.tie, pairs, run)]
-        return Reply(tolls, cheapest, planned, np.array([along(harm, path) for path in planned]))
+        return Routes(tolls, cheapest, planned, np.array([along(harm, path) for path in planned]))
 
     def planned(self, tolls: Floats, pairs: Sequence[int], run: Run | None) -> list[Path]:
         """The path that the stance assumes, for each of some pairs."""

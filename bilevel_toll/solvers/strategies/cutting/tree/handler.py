@@ -1,4 +1,8 @@
-"""Judges the points of the tree. Once the links are known, two small programs give the best answer that has them."""
+"""The constraint handler for the followers' optimality.
+
+The links are the leader's integers that the followers' rows hold. Once they are known, each follower's program gives
+its least cost, and one more program gives the best answer in which no follower pays more.
+"""
 
 import math
 from dataclasses import replace
@@ -11,23 +15,22 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
 from bilevel_toll.solvers.backends.scip_tree import Cut, Node, Verdict
 from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.strategies.cutting.tree.high_point import HighPointRelaxation
 from bilevel_toll.solvers.strategies.cutting.tree.interdiction import Interdiction
 from bilevel_toll.solvers.strategies.cutting.tree.intersection import Intersections
-from bilevel_toll.solvers.strategies.cutting.tree.problem import MatrixProblem
 
 _WHOLE = 1e-6
-_ROOT_ROUNDS, _ROUNDS = 20, 2  # of cuts at a fractional node
 _VIOLATION = 1e-5
 
 
-class BilevelJudge:
+class BilevelHandler:
     """Keeps the `best` point, and a `cutoff` that any better one must be below.
 
     Where the links are few, or the two levels are rivals, it is `eager`: the tree branches on the links first, and a
     point is settled as soon as they are whole.
     """
 
-    def __init__(self, problem: MatrixProblem, run: Run, noise: float) -> None:
+    def __init__(self, problem: HighPointRelaxation, run: Run, noise: float) -> None:
         self.problem, self._noise, master = problem, noise, problem.master
         self.best: Floats | None = None
         self.cutoff = math.inf
@@ -108,7 +111,7 @@ class BilevelJudge:
 
     def separate(self, node: Node) -> Verdict:
         self._rounds = node.number, (self._rounds[1] + 1 if node.number == self._rounds[0] else 1)
-        if self._rounds[1] > (_ROUNDS if node.depth else _ROOT_ROUNDS):
+        if self._rounds[1] > (TREE.node_rounds if node.depth else TREE.root_rounds):
             return Verdict()
         cuts = [cut for source in self._intersections for cut in source.cuts(node)]
         for follower, interdiction in zip(self._followers, self._interdictions, strict=True):
@@ -153,10 +156,8 @@ class BilevelJudge:
     def _keep(self, point: Floats) -> None:
         cost = float(self.problem.master.cost @ point)
         if cost < self.cutoff:
-            self.best, self.cutoff = (
-                point.copy(),
-                cost - (1 - 2 * _blur(cost) if self.problem.whole_costs else self._noise),
-            )
+            least_gain = 1 - 2 * _blur(cost) if self.problem.whole_costs else self._noise
+            self.best, self.cutoff = point.copy(), cost - least_gain
 
 
 def _blur(cost: float) -> float:

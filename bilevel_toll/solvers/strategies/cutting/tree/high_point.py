@@ -1,4 +1,4 @@
-"""A linear bilevel problem as scaled arrays."""
+"""The high-point relaxation of a linear bilevel problem, scaled so that rows of integers have whole coefficients."""
 
 import math
 from dataclasses import replace
@@ -8,10 +8,9 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from scipy import sparse
 
-from bilevel_toll.core.algebra.expressions import bounds, minimised, nearest_allowed, ordinary_size, typical
+from bilevel_toll.core.algebra.expressions import nearest_allowed, ordinary_size, typical
 from bilevel_toll.core.algebra.lattice import lattice_step
 from bilevel_toll.core.algebra.linear import Columns, implied_bounds
-from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram
@@ -20,7 +19,7 @@ from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
 from bilevel_toll.solvers.strategies.cutting.tree.follower import SLACK, MatrixFollower
 
 
-class MatrixProblem:
+class HighPointRelaxation:
     """`master` has every row of both levels, with the variables' columns and then one for each follower's cost.
 
     The leader's objective is `scale * (master.cost @ z + offset)`. Where `whole_costs`, `master.cost @ z` is whole.
@@ -28,23 +27,28 @@ class MatrixProblem:
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        self.variables, count = problem.variables, len(problem.followers)
+        form, view, count = problem.leader, problem.leader.by_column, len(problem.followers)
+        self.variables = problem.variables
         self._column = Columns([*self.variables, *[None] * count])
+        order = [form.columns[variable] for variable in self.variables]
         self._units = np.array([1.0 if v.is_integer() else ordinary_size(v) for v in self.variables] + [1.0] * count)
-        self._integer = np.array([v.is_integer() for v in self.variables] + [False] * count)
-        box = np.array([bounds(v) for v in self.variables] + [(-math.inf, math.inf)] * count).T / self._units
-        self._box = np.where(self._integer, [np.ceil(box[0] - 1e-9), np.floor(box[1] + 1e-9)], box)
-        leader, self.scale, constant = self._program(
-            minimised(problem.objective), problem.rows, np.ones_like(self._integer)
-        )
-        self.offset, self.leader_rows = constant / self.scale, len(problem.rows)
+        self._integer = np.pad(view.integer[order], (0, count))
+        free = np.full(count, math.inf)
+        self._box = np.array([np.append(view.lower[order], -free), np.append(view.upper[order], free)]) / self._units
+
+        rows = view.linear.arrays
+        bodies = sparse.vstack([sparse.csr_array([form.cost_parts.linear]), rows.matrix], format="csr")[:, order]
+        bodies.resize(bodies.shape[0], self._units.size)
+        leader, self.scale = self._program(bodies, np.array([rows.floor, rows.ceiling]), np.ones_like(self._integer))
+        self.offset, self.leader_rows = form.cost_parts.constant / self.scale, rows.floor.size
         self.whole_costs = self._integer[leader.cost != 0].all() and (leader.cost == leader.cost.round()).all()
         self.followers: list[MatrixFollower] = []
         parts, (lower, upper) = [leader], self._box.copy()
         for value, follower in enumerate(problem.followers, len(self.variables)):
             own = np.array([self._column[variable] for variable in follower.variables], dtype=np.intp)
-            cost = follower.view.varying(follower.cost_form)
-            program = self._program(cost, follower.rows, np.isin(np.arange(lower.size), own))[0]
+            bodies, constants = self._column.terms([follower.varying_cost, *(row.body for row in follower.rows)])
+            limits = np.array([(row.lower, row.upper) for row in follower.rows]).reshape(-1, 2).T - constants[1:]
+            program, _ = self._program(bodies, limits, np.isin(np.arange(lower.size), own))
             self.followers.append(MatrixFollower(program, own, value, run))
             lower[own], upper[own] = self.followers[-1].forced_bounds()
             definition = sparse.csr_array([program.cost - (np.arange(lower.size) == value)])
@@ -76,13 +80,12 @@ class MatrixProblem:
         pairs = zip(self.variables, (point * self._units).tolist(), strict=False)
         return ComponentMap((variable, nearest_allowed(variable, value)) for variable, value in pairs)
 
-    def _program(self, objective: Any, rows: list[Row], own: Any) -> tuple[MixedProgram, float, float]:
-        """One level's program, with the scale and the constant of its objective, which is the first expression."""
-        bodies = [objective, *(row.body for row in rows)]
-        matrix, constants = self._column.terms(bodies)
+    def _program(self, matrix: sparse.csr_array, limits: Floats, own: Any) -> tuple[MixedProgram, float]:
+        """One level's program over its `own` columns, and the scale of its objective, which is the first row."""
+        matrix.sort_indices()
         matrix.data *= self._units[matrix.indices]
-        scales = np.ones(len(bodies))
-        for i in range(len(bodies)):
+        scales = np.ones(matrix.shape[0])
+        for i in range(matrix.shape[0]):
             span = slice(*matrix.indptr[i : i + 2])
             entries, columns = matrix.data[span], matrix.indices[span]
             if self._integer[columns].all() and (step := lattice_step(entries)):
@@ -90,7 +93,7 @@ class MatrixProblem:
             else:
                 scales[i] = typical(abs(entries[own[columns]] if own[columns].any() else entries).tolist())
                 entries /= scales[i]
-        limits = (np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2).T - constants[1:]) / scales[1:]
+        limits = limits / scales[1:]
         limits = np.where(np.isclose(limits, limits.round(), rtol=1e-13, atol=1e-9), limits.round(), limits)
         program = MixedProgram(matrix[[0]].toarray()[0], self._box[0], self._box[1], self._integer, matrix[1:], *limits)
-        return program, float(scales[0]), float(constants[0])
+        return program, float(scales[0])

@@ -11,17 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_toll.followers.hazmat.oracle import NOISE, Oracle, Reply
-from bilevel_toll.followers.hazmat.paths import Path, along
+from bilevel_toll.network.acceptable_paths import Path, along
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS
-from bilevel_toll.solvers.strategies.cutting.leader import LinearLeader
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle, Routes
+from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.program import Program, each
-
-_PATHS_PER_ROUND = 4
-_PRIORITY = 100.0
-_PENALTY = 10.0  # per truck and unit of cost by which a path is not deterred, when the targets conflict
+from bilevel_toll.solvers.strategies.cutting.scaled_leader import LinearLeader
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +33,13 @@ class Target:
         return path == self.path or along(self.harm, path) <= self.ceiling + NOISE
 
 
-def targets_of(oracle: Oracle, reply: Reply) -> list[Target | None]:
+def targets_of(oracle: Oracle, reply: Routes) -> list[Target | None]:
     """Targets that the reply's own tolls meet, so that pricing them can only improve on it."""
     harm = oracle.harm_under(reply.tolls)
     return [Target(path, harm, ceiling) for path, ceiling in zip(reply.cheapest, reply.harm.tolist(), strict=True)]
 
 
-class Pricing:
+class TargetPricing:
     """The leader's own program with the targets' rows. It keeps its basis, and every path it has met.
 
     `urgency` weighs the pairs when their targets conflict. It puts first those that are `allowed` only so much harm.
@@ -50,14 +47,14 @@ class Pricing:
 
     def __init__(self, oracle: Oracle, leader: LinearLeader, weight: Floats, allowed: Floats) -> None:
         self.oracle, self._leader = oracle, leader
-        self.urgency = (weight if weight.any() else 1.0) + _PRIORITY * np.isfinite(allowed)
+        self.urgency = (weight if weight.any() else 1.0) + SETTINGS.limit_priority * np.isfinite(allowed)
         self._paths: list[dict[Path, None]] = [{} for _ in oracle.pairs]
         self._program = leader.program(SHARP_HIGHS)
         self.join_twins(self._program)
         self._lowest, self._caps = leader.lower[leader.inputs], leader.upper[leader.inputs]
         self._cost, self._harm = self._program.columns(len(oracle.pairs)), leader.outputs[oracle.first_of]
         self._shortfall = self._program.add_columns(
-            _PENALTY * (1 + oracle.alpha) * np.maximum(self.urgency, NOISE), size=1.0
+            SETTINGS.shortfall_penalty * (1 + oracle.alpha) * np.maximum(self.urgency, NOISE), size=1.0
         )
         self._row: dict[tuple[int, str, Path], tuple[int, float]] = {}
         self._in_force: list[dict[int, float]] = [{} for _ in oracle.pairs]
@@ -91,7 +88,7 @@ class Pricing:
                     return tolls
         return None
 
-    def smallest_tolls(self, reply: Reply, integers: Floats | None, run: Run) -> Floats | None:
+    def smallest_tolls(self, reply: Routes, integers: Floats | None, run: Run) -> Floats | None:
         """The tolls with the least sum that keep the reply's cheapest paths, and do no more harm."""
         program, leader = self._program, self._leader
         self._aim(targets_of(self.oracle, reply))
@@ -137,7 +134,7 @@ class Pricing:
                     self._paths[pair][target.path] = None
                     self._impose(pair, "target", target.path)
                     for path in self._paths[pair]:
-                        self._judge(pair, target, path)
+                        self._tolerate_or_deter(pair, target, path)
                 after |= self._in_force[pair]
         changed = before | after
         self._program.set_row_bounds(list(changed), list(changed.values()), math.inf)
@@ -145,15 +142,15 @@ class Pricing:
     def _add_objections(self, tolls: Floats, values: Floats, run: Run) -> int:
         aimless = np.array([target is None for target in self._targets])
         claims = np.where(aimless, math.inf, values[np.array([self._cost, self._harm])])
-        found = self.oracle.objections(tolls, claims, self._paths, _PATHS_PER_ROUND, run, rough=False)
+        found = self.oracle.objections(tolls, claims, self._paths, SETTINGS.rows_per_round, run, rough=False)
         for pair, target in enumerate(self._targets):
             if target is not None:
                 for path in found[pair]:
                     self._paths[pair][path] = None
-                    self._judge(pair, target, path)
+                    self._tolerate_or_deter(pair, target, path)
         return sum(map(len, found))
 
-    def _judge(self, pair: int, target: Target, path: Path) -> None:
+    def _tolerate_or_deter(self, pair: int, target: Target, path: Path) -> None:
         if target.tolerates(path) if self.oracle.pessimistic else path == target.path:
             self._tolerated[pair].update(path)
             self._impose(pair, "tolerate", path)

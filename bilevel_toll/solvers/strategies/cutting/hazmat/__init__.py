@@ -1,0 +1,1 @@
+"""Cutting planes for tolls on carriers of hazardous loads (Takalloo, 2020, chapter 3)."""

@@ -1,0 +1,50 @@
+"""The tuning of the cutting-plane methods."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class LoopSettings:
+    """For the loop between a master and its cuts.
+
+    Attributes:
+        points_per_round: Points of one solve that are cut off. More means fewer masters, and more replies for each.
+        gap_step: A block's master is solved to this share of the gap that is left. Less means fewer, slower rounds.
+        smallest_part: Integer columns that make a part of a master worth a tree of its own.
+        default_seconds: How long a block's master may go on without a time limit.
+        finishing_seconds: For work on the last point, once time has run out.
+    """
+
+    points_per_round: int = 8
+    gap_step: float = 0.2
+    smallest_part: int = 30
+    default_seconds: float = 600.0
+    finishing_seconds: float = 0.5
+
+
+@dataclass(frozen=True)
+class TreeSettings:
+    """For branch and cut.
+
+    Attributes:
+        most_cells: The size of the dense arrays that a cut is made from, above which the problem is declined.
+        trial_share: Its share of the time under `auto` when there are several followers. The loop then gets the rest,
+            since it meets fewer points, and each costs a solve for every follower.
+        trial_seconds: The same, in seconds.
+        longest_round: Nodes between reports. More spends less on certificates, and shows progress later.
+        root_rounds: Rounds of cuts at the root. More gives a tighter bound and a slower program at every node.
+        node_rounds: The same at any other fractional node.
+        remembered_replies: Replies kept for intersection cuts. More gives deeper cuts, which take longer to choose.
+    """
+
+    most_cells: int = 4_000_000
+    trial_share: float = 0.25
+    trial_seconds: float = 10.0
+    longest_round: int = 1000
+    root_rounds: int = 20
+    node_rounds: int = 2
+    remembered_replies: int = 400
+
+
+LOOP = LoopSettings()
+TREE = TreeSettings()
