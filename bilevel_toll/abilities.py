@@ -1,8 +1,8 @@
 """What a follower block may offer to the strategies, and the types that it hands them."""
 
+from bilevel_toll.core.abilities.priceable import Column, Group, Priceable, Priced, Pricing
 from bilevel_toll.core.abilities.separable import Separable, Separator
 from bilevel_toll.solvers.strategies.bounding.ability import Boundable, Sample, ValueFunction
-from bilevel_toll.solvers.strategies.columns.ability import Column, Group, Priceable, Priced, Pricing
 from bilevel_toll.solvers.strategies.descent.ability import Differentiable, Response
 
 __all__ = [

@@ -38,6 +38,11 @@ class Certificate:
         within = all(residual is not None and residual <= self.tolerance for residual in self.residuals.values())
         return bool(self.residuals) and within and not self.faults
 
+    def joined(self, other: Certificate) -> Certificate:
+        """Both checks as one, with the larger residual of each kind."""
+        worst = {name: max(value, self.residuals.get(name, value)) for name, value in other.residuals.items()}
+        return Certificate(self.residuals | worst, self.tolerance, self.faults + other.faults)
+
     def __str__(self) -> str:
         figures = ", ".join(f"{name} {residual:.1e}" for name, residual in self.residuals.items())
         return "; ".join(filter(None, ["passed" if self.passed else "failed", figures, *self.faults]))

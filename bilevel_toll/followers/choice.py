@@ -1,6 +1,7 @@
 """Blocks that have many replies, among which the leader chooses."""
 
 import math
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, ClassVar, Self
 
@@ -8,11 +9,11 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
+from bilevel_toll.core.abilities.priceable import Formulation
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.ability import Formulation
 
 _REMEMBERED = 32  # replies
 
@@ -143,12 +144,23 @@ class ChoiceBlock(FollowerBlock):
             return None
         return f"'{self.name}' is large, and has no variables to expand to until its list_details() is called"
 
-    def define_formulation(self, formulation: Formulation) -> None:
-        """Expand to a formulation whose first variables are the details."""
+    def formulation(self) -> Formulation:
+        """All the replies, with the details as the first variables."""
+        raise NotImplementedError
+
+    def expand(self) -> None:
+        self.expand_within(Run())
+
+    def expand_within(self, run: Run) -> None:
+        """Write the `formulation` in Pyomo, or raise `OutOfTime`."""
+        self.list_details()
         assert self._details is not None
+        run.check_time()
+        formulation = self.formulation()
         self.auxiliary = pyo.VarList()
         variables = [*self._details, *(self.auxiliary.add() for _ in formulation.most[len(self._details) :])]
         for variable, most, whole in zip(variables, formulation.most.tolist(), formulation.integer, strict=True):
+            run.check_time()
             if variable.parent_component() is self.auxiliary:
                 variable.domain = pyo.NonNegativeIntegers if whole else pyo.NonNegativeReals
                 variable.setub(most)
@@ -158,6 +170,7 @@ class ChoiceBlock(FollowerBlock):
                 self.rules.add(between(-math.inf, variable, most))
         limits = zip(formulation.lower.tolist(), formulation.upper.tolist(), strict=True)
         for (lower, upper), body in zip(limits, _sums(formulation.matrix, variables), strict=True):
+            run.check_time()
             self.rules.add(between(lower, body, upper))
         totals = self.totals()
         for total, body in zip(totals, _sums(formulation.outputs.tocsr()[: len(totals)], variables), strict=True):
@@ -182,7 +195,7 @@ class ChoiceModel(pyo.ConcreteModel):
         return super().__getattr__(name)
 
 
-def _sums(matrix: Any, variables: list[Any]) -> list[Any]:
+def _sums(matrix: Any, variables: list[Any]) -> Iterator[Any]:
     rows = sparse.csr_array(matrix)
     terms = list(zip(rows.data.tolist(), rows.indices.tolist(), strict=True))
-    return [pyo.quicksum(a * variables[j] for a, j in terms[first:last]) for first, last in pairwise(rows.indptr)]
+    return (pyo.quicksum(a * variables[j] for a, j in terms[first:last]) for first, last in pairwise(rows.indptr))

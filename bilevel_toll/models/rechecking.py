@@ -7,6 +7,7 @@ from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.result import Certificate, Result
+from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve_within
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -14,12 +15,11 @@ from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 def rechecked(result: Result, extra: Certificate) -> Result:
     """The result under both certificates. If the new one fails, there is no answer."""
-    own = result.certificate
-    worst = {name: max(value, own.residuals.get(name, value)) for name, value in extra.residuals.items()}
-    both = Certificate(own.residuals | worst, own.tolerance, own.faults + extra.faults)
+    both = result.certificate.joined(extra)
     if both.passed:
         return replace(result, certificate=both)
-    return replace(result, certificate=both, status="no_solution", objective=None, gap=None)
+    verdict = Search[None](Run(), result.sense).result(result.model, result.strategy, certificate=both)
+    return replace(result, certificate=both, status=verdict.status, objective=verdict.objective, gap=verdict.gap)
 
 
 def improved(model: Any, result: Result, values: ComponentMap, run: Run) -> Result:
@@ -37,7 +37,7 @@ class _Known(Strategy):
     def __init__(self, values: ComponentMap, bound: float | None) -> None:
         self._values, self._bound = values, bound
 
-    def refusal(self, problem: Problem) -> None:
+    def decline(self, problem: Problem) -> None:
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:

@@ -3,7 +3,7 @@
 from bilevel_toll.solvers.catalogue import Entry, Role
 from bilevel_toll.solvers.strategies.alternating.strategy import Alternating
 from bilevel_toll.solvers.strategies.bounding.strategy import BranchAndBound
-from bilevel_toll.solvers.strategies.columns.methods import ArcFlow, ColumnGeneration, Direct, Sequential
+from bilevel_toll.solvers.strategies.columns.methods import ColumnGeneration, Direct, Sequential
 from bilevel_toll.solvers.strategies.columns.nonlinear.methods import Global, Multistart
 from bilevel_toll.solvers.strategies.cutting.cutting_plane import CuttingPlane, NamedMaster, ValueFunction
 from bilevel_toll.solvers.strategies.cutting.tree.strategy import BranchAndCut
@@ -34,11 +34,21 @@ ENTRIES = (
     Entry(PathGeneration(), Role.COMPLETE, reads_stated=True),
     Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK, reads_stated=True),
     Entry(LinkBased(), Role.COMPLETE, on_request=_CROSS_CHECK, reads_stated=True),
-    Entry(ColumnGeneration(), Role.COMPLETE, reads_stated=True),
-    Entry(Direct(), Role.COMPLETE, reads_stated=True),
-    Entry(ArcFlow(), Role.COMPLETE, reads_stated=True),
-    Entry(Sequential(), Role.COMPLETE, reads_stated=True),
-    Entry(Global(), Role.COMPLETE, is_final=True, reads_stated=True),
+    Entry(ColumnGeneration(), Role.COMPLETE),
+    Entry(
+        Direct("direct", "solves the block's whole formulation, with any kind of row; for small problems"),
+        Role.COMPLETE,
+    ),
+    Entry(
+        Direct(
+            "arc-flow",
+            "solves the block's whole formulation, which for paths has a variable for each commodity and arc",
+        ),
+        Role.COMPLETE,
+        on_request="it is another name for direct",
+    ),
+    Entry(Sequential(), Role.COMPLETE, on_request="column-generation finds better answers and bounds"),
+    Entry(Global(), Role.COMPLETE, is_final=True),
     Entry(NetworkPricing(), Role.COMPLETE),
     Entry(Decomposition(), Role.COMPLETE),
     Entry(
@@ -65,7 +75,7 @@ ENTRIES = (
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
     Entry(StrongDuality(), Role.PROOF, on_request="its products of multipliers and decisions are slower than sos1"),
     Entry(SwitchingSearch(), Role.LOCAL, stand_in=Sensitivity()),
-    Entry(Multistart(), Role.LOCAL, is_final=True, reads_stated=True),
+    Entry(Multistart(), Role.LOCAL, is_final=True),
     Entry(Neighbourhood(), Role.LOCAL),
     Entry(Alternating(), Role.LOCAL),
     Entry(Sensitivity(), Role.LOCAL),

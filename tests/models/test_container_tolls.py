@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import LinearConstraint, linprog, milp
 
 from bilevel_toll.errors import DataError
-from bilevel_toll.followers.containers.solo import Solo, route_alone
+from bilevel_toll.followers.containers.min_cost_flow import OrderFlow, route_alone
 from bilevel_toll.followers.containers.space_time import SpaceTime
 from bilevel_toll.io.study import read_study, run_study
 from bilevel_toll.models.container_tolls import Order, Params, Problem, Service, build, random_timetable, solve
@@ -278,7 +278,7 @@ FAIR = {
         ({"tariffs": [Tariff({A: 1 / 3}), Tariff({BD: -1 / 3})]}, "cheaper_path"),
         ({"tariffs": [Tariff({A: 1 / 3}), Tariff({BD: -1 / 3}, minimum=4.5)]}, "cheaper_path"),
         ({"tariffs": [Tariff({A: 1 / 3}), Tariff({BD: -1 / 3, AC: 0.5})]}, "cheaper_path"),
-        ({"solos": [Solo({B: 1}, {}), Solo({AC: 1}, {})]}, "solo_cost"),
+        ({"solos": [OrderFlow({B: 1}, {}), OrderFlow({AC: 1}, {})]}, "solo_cost"),
     ],
 )
 def test_the_certificate_rejects_each_corruption(change, residual):

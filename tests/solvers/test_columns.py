@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import LinearConstraint, milp
 
 import bilevel_toll as bt
+from bilevel_toll.core.abilities.priceable import Column, Group, Priced, Pricing
+from bilevel_toll.core.algebra.lattice import lattice_step
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.solvers.strategies.columns.ability import Column, Group, Priced, Pricing
-from bilevel_toll.solvers.strategies.columns.leader import common_divisor
 
 WIDTHS, ROLLS = np.array([45, 36, 31, 14]), 12
 PATTERNS = np.array([p for p in product(range(8), repeat=4) if 0 < WIDTHS @ p <= 100])
@@ -90,5 +90,5 @@ def test_a_nonlinear_row_is_refused_by_name():
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 3e7])
 def test_the_common_divisor_follows_the_unit(unit):
-    assert common_divisor(unit * np.array([12.35, 0, -7.8, 100.05])) == pytest.approx(0.05 * unit)
-    assert common_divisor(unit * np.array([1, np.pi, np.e])) == 0
+    assert lattice_step(unit * np.array([12.35, 0, -7.8, 100.05]), accuracy=1e-12) == pytest.approx(0.05 * unit)
+    assert lattice_step(unit * np.array([1, np.pi, np.e]), accuracy=1e-12) == 0

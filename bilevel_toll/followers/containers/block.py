@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.abilities.priceable import Formulation
+from bilevel_toll.core.algebra.lattice import lattice_step
 from bilevel_toll.followers.choice import ChoiceBlock
 from bilevel_toll.followers.containers.certificate import routing_faults
+from bilevel_toll.followers.containers.min_cost_flow import route_alone
 from bilevel_toll.followers.containers.pricing import PathPricing
-from bilevel_toll.followers.containers.solo import route_alone
 from bilevel_toll.followers.containers.space_time import SpaceTime
 from bilevel_toll.followers.containers.timetable import Assignment, Timetable, loads
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.leader import common_divisor
 
+_SUM_ACCURACY = 1e-12  # of a leg's cost, in which differences of times have lost digits
 _FEW_DETAILS = 1000
 _ENTRIES_PER_LEG = 6  # in the arc formulation
 
@@ -24,7 +26,7 @@ class ContainerPaths(ChoiceBlock):
     """Orders that send whole containers along a timetable's paths. The leader's rows must keep to the capacities.
 
     The leader may use `carried[service]`, `order_cost[order]`, `total_cost`, and `flow[order, service]` for the pairs
-    in `legs`: those on some path of the order. `solos` has each order's routing when it is alone.
+    in `legs`: those on some path of the order. `standalone` has each order's routing when it is alone.
 
     `spending[order]` is the order's cost in multiples of `unit`. If it can, the unit makes every cost a whole number.
     """
@@ -36,9 +38,12 @@ class ContainerPaths(ChoiceBlock):
     def __init__(self, timetable: Timetable) -> None:
         super().__init__()
         self.network = network = SpaceTime(timetable)
-        self.solos = route_alone(network)
+        self.standalone = route_alone(network)
         costs = network.leg_cost[network.useful]
-        typical, step = float(costs[costs > 0].mean()) if costs.any() else 1.0, common_divisor(costs)
+        typical, step = (
+            float(costs[costs > 0].mean()) if costs.any() else 1.0,
+            lattice_step(np.unique(costs).tolist(), accuracy=_SUM_ACCURACY),
+        )
         self.whole = step >= 1e-5 * typical
         self.unit = step if self.whole else typical / 100
         self.orders = pyo.Set(initialize=[order.name for order in timetable.orders])
@@ -82,7 +87,7 @@ class ContainerPaths(ChoiceBlock):
         return {"assignment": float(bool(routing_faults(timetable, reply, timetable.orders)))}
 
     def plain_reply(self) -> Assignment:
-        return [solo.routing for solo in self.solos]
+        return [flow.routing for flow in self.standalone]
 
     def pricing(self, run: Run) -> PathPricing:
         return PathPricing(self)
@@ -97,9 +102,8 @@ class ContainerPaths(ChoiceBlock):
         """About how many entries the formulation has."""
         return _ENTRIES_PER_LEG * int(self.network.useful.sum())
 
-    def expand(self) -> None:
-        self.list_details()
-        self.define_formulation(self.pricing(Run()).formulation(None))
+    def formulation(self) -> Formulation:
+        return self.pricing(Run()).formulation(None)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         timetable, rows = self.network.timetable, []

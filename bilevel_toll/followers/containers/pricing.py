@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from bilevel_toll.core.abilities.priceable import Column, ColumnCounts, Formulation, Group, Priced, Pricing
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.followers.containers.arcs import Arcs
-from bilevel_toll.followers.containers.solo import route
+from bilevel_toll.followers.containers.min_cost_flow import route
 from bilevel_toll.followers.containers.timetable import Assignment, loads
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.ability import Column, Formulation, Group, Priced, Pricing, Reply
-from bilevel_toll.solvers.strategies.columns.leader import Leader
 
 if TYPE_CHECKING:
     from bilevel_toll.followers.containers.block import ContainerPaths
@@ -42,7 +42,7 @@ class PathPricing(Pricing):
         self._flow_output = self._spread(np.arange(self.most.size), 0) if self._listed else None
         self._open = useful
 
-    def observe(self, leader: Leader) -> None:
+    def observe(self, leader: ScaledLeader) -> None:
         self._room = np.clip(leader.ceiling[self._orders : self._totals], 0.0, self._network.demand.sum())
         self._own_room = self._spread(leader.ceiling, 0.0) if self._listed else None
         self._open = self._network.useful & (self._room[:, None] > 0) & (self._own_room is None or self._own_room > 0)
@@ -56,10 +56,10 @@ class PathPricing(Pricing):
         orders = np.repeat(np.array([w for w, _ in columns], dtype=np.int64), lengths)
         return self._outputs(orders, services, np.repeat(np.arange(len(columns)), lengths), len(columns))
 
-    def values(self, reply: Reply) -> Floats:
+    def values(self, reply: ColumnCounts) -> Floats:
         return self._block.remember(self._assignment(reply))
 
-    def held(self) -> Reply | None:
+    def held(self) -> ColumnCounts | None:
         assignment = self._block.held()
         return None if assignment is None else _reply(assignment)
 
@@ -74,7 +74,7 @@ class PathPricing(Pricing):
             columns.append(Column(w, path if pays else straight))
         return Priced(columns, least)
 
-    def repair(self, reply: Reply, leader: Leader, run: Run) -> Reply:
+    def repair(self, reply: ColumnCounts, leader: ScaledLeader, run: Run) -> ColumnCounts:
         """Send the containers that a partial reply leaves behind, in order of release, the cheapest way left."""
         network, room = self._network, self._room.copy()
         assignment = list(map(network.straightened, self._assignment(reply)))
@@ -90,16 +90,16 @@ class PathPricing(Pricing):
                     room[s] -= load
         return _reply(assignment)
 
-    def formulation(self, start: Reply | None) -> Formulation:
+    def formulation(self, start: ColumnCounts | None) -> Formulation:
         return self._arcs(self._open.copy(), start)
 
-    def formulation_below(self, cost: Floats, ceilings: Floats, start: Reply | None) -> Formulation:
+    def formulation_below(self, cost: Floats, ceilings: Floats, start: ColumnCounts | None) -> Formulation:
         """An order keeps the services that lie on one of its paths below the ceiling."""
         legs = self._leg_costs(cost)
         through = self._network.approach(legs) + self._network.distances(legs).riding
         return self._arcs(np.isfinite(through) & (through <= ceilings), start)
 
-    def _arcs(self, allowed: NDArray[np.bool_], start: Reply | None) -> Formulation:
+    def _arcs(self, allowed: NDArray[np.bool_], start: ColumnCounts | None) -> Formulation:
         given = np.zeros(allowed.shape)
         for (w, path), flow in (start or {}).items():
             given[list(path), w] += flow
@@ -143,12 +143,12 @@ class PathPricing(Pricing):
         own[list(load)] -= list(load.values())
         return np.minimum(room, own)
 
-    def _assignment(self, reply: Reply) -> Assignment:
+    def _assignment(self, reply: ColumnCounts) -> Assignment:
         assignment: Assignment = [{} for _ in self.groups]
         for (w, path), flow in reply.items():
             assignment[w][path] = flow
         return assignment
 
 
-def _reply(assignment: Assignment) -> Reply:
+def _reply(assignment: Assignment) -> ColumnCounts:
     return {Column(w, path): flow for w, routing in enumerate(assignment) for path, flow in routing.items()}

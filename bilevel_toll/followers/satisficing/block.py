@@ -158,8 +158,8 @@ class SatisficingDrivers(ChoiceBlock):
 
         return FlowExplorer(self.game, self._allowed, lambda pattern: self.remember(Routing(pattern)), present)
 
-    def reservation(self, strategy: str) -> str | None:
-        many = strategy == "global" and self._path_count > _FEW_PATHS
+    def proof_reservation(self) -> str | None:
+        many = self._path_count > _FEW_PATHS
         return f"above {_FEW_PATHS} paths, a global solve is slow" if many else None
 
     def proof_refusal(self) -> str | None:

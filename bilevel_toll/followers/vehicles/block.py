@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from bilevel_toll.core.abilities.priceable import Formulation
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.choice import ChoiceBlock
 from bilevel_toll.followers.vehicles.bids import Allocation, Bookings
@@ -89,9 +90,8 @@ class VehicleSchedules(ChoiceBlock):
         """About how many entries the formulation has."""
         return int(np.count_nonzero(self._graph.conflict)) * len(self.vehicles)
 
-    def expand(self) -> None:
-        self.list_details()
-        self.define_formulation(self.pricing(Run()).formulation(None))
+    def formulation(self) -> Formulation:
+        return self.pricing(Run()).formulation(None)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         bids = self.bookings.bids

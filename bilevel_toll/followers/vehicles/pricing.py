@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.abilities.priceable import Column, ColumnCounts, Formulation, Group, Priced, Pricing
+from bilevel_toll.core.leader.activity import RowActivity
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.followers.choice import ChoiceBlock
 from bilevel_toll.followers.vehicles.bids import Allocation, Schedule
 from bilevel_toll.followers.vehicles.cliques import incidence
@@ -15,9 +18,6 @@ from bilevel_toll.followers.vehicles.graph import ConflictGraph
 from bilevel_toll.followers.vehicles.schedules import Heaviest, Scheduler, heavier
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.ability import Column, Formulation, Group, Priced, Pricing, Reply
-from bilevel_toll.solvers.strategies.columns.headroom import Headroom
-from bilevel_toll.solvers.strategies.columns.leader import Leader
 
 _SWEEPS = 10  # of annealing, when the greedy search finds little
 _FEW_FOUND = 10
@@ -40,7 +40,7 @@ class SchedulePricing(Pricing):
         self._smooth: Floats | None = None
         self._rows: tuple[Any, Floats] | None = None
 
-    def observe(self, leader: Leader) -> None:
+    def observe(self, leader: ScaledLeader) -> None:
         alike, open_to = defaultdict(list), {}
         for vehicle in range(self._graph.vehicles):
             serves, signature = self._serves(vehicle), b""
@@ -67,10 +67,10 @@ class SchedulePricing(Pricing):
             outputs = [[*own, *(first + vehicles * j for j in own)] for own, first in zip(outputs, firsts, strict=True)]
         return incidence(outputs, np.size(self.most)).T
 
-    def values(self, reply: Reply) -> Floats:
+    def values(self, reply: ColumnCounts) -> Floats:
         return self._block.remember(self._allocation(reply))
 
-    def held(self) -> Reply | None:
+    def held(self) -> ColumnCounts | None:
         allocation = self._block.held()
         return None if allocation is None else self._reply(allocation)
 
@@ -102,7 +102,9 @@ class SchedulePricing(Pricing):
             least[group] = -tried[key].bound
         return Priced(columns, least, self._scheduler.effort - effort)
 
-    def all_below(self, cost: Floats, ceilings: Floats, most: int, leader: Leader, run: Run) -> list[Column] | None:
+    def all_below(
+        self, cost: Floats, ceilings: Floats, most: int, leader: ScaledLeader, run: Run
+    ) -> list[Column] | None:
         """Part of a schedule is a schedule, so a bid that neither gains nor helps a row can be left out."""
         entries = self._pieces.tocoo()
         helps = np.isfinite(np.where(entries.data > 0, leader.row_lower[entries.row], leader.row_upper[entries.row]))
@@ -118,20 +120,20 @@ class SchedulePricing(Pricing):
             columns += [Column(group, schedule) for schedule in schedules]
         return columns
 
-    def repair(self, reply: Reply, leader: Leader, run: Run) -> Reply:
+    def repair(self, reply: ColumnCounts, leader: ScaledLeader, run: Run) -> ColumnCounts:
         """Keep what is worth keeping and the rows allow, and then add the best bids that fit."""
-        headroom, weights = Headroom(leader), self._weights(leader.cost[: leader.outputs])
-        needed = self._needed(headroom)
+        rows, weights = RowActivity(leader), self._weights(leader.cost[: leader.outputs])
+        needed = self._needed(rows)
         worth = np.where(self._open & (needed | (weights > 0)), weights + needed * np.ptp(weights), -np.inf)
         seats = [(bid, vehicle) for vehicle, schedule in enumerate(self._allocation(reply)) for bid in schedule]
         seats = [(bid, vehicle) for bid, vehicle in seats if worth[self._group_of[vehicle], bid] > -np.inf]
         seats.sort(key=lambda seat: -worth[self._group_of[seat[1]], seat[0]])
         pieces = [self._group_of[vehicle] * self._bids + bid for bid, vehicle in seats]
-        if not headroom.take_all(self._pieces[:, pieces]):
-            seats = [seat for seat, piece in zip(seats, pieces, strict=True) if headroom.take(self._pieces, piece)]
+        if not rows.take_all(self._pieces[:, pieces]):
+            seats = [seat for seat, piece in zip(seats, pieces, strict=True) if rows.take(self._pieces, piece)]
         best = worth.max(axis=0)
         order = np.argsort(-best, kind="stable")[: np.count_nonzero(best > -np.inf)]
-        return self._fill(seats, order.tolist(), worth > -np.inf, headroom)
+        return self._fill(seats, order.tolist(), worth > -np.inf, rows)
 
     def valid_rows(self, run: Run) -> tuple[Any, Floats]:
         """The relaxation R: at most one bid for each vehicle from each clique, random or of one moment."""
@@ -141,11 +143,11 @@ class SchedulePricing(Pricing):
         matrix = incidence(list(dict.fromkeys(pool)), np.size(self.most))
         return matrix, np.full(matrix.shape[0], float(self._graph.vehicles))
 
-    def approximate(self, outputs: Floats) -> Reply:
+    def approximate(self, outputs: Floats) -> ColumnCounts:
         """Seat the winners in order of their first trip. For bids of one trip and no repositioning, that is optimal."""
         return self._fill([], (bid for bid in self._graph.trips.bid.tolist() if outputs[bid] > 0.5), self._open, None)
 
-    def formulation(self, start: Reply | None) -> Formulation:
+    def formulation(self, start: ColumnCounts | None) -> Formulation:
         """Its variables are `serves`, in that order."""
         matrix, limits = self._rows = self._rows or vehicle_rows(self._graph)
         vehicles, size = self._graph.vehicles, self._bids * self._graph.vehicles
@@ -170,12 +172,12 @@ class SchedulePricing(Pricing):
         """For each group (rows) and bid. A bid that is barred has a weight that keeps it out."""
         return np.where(self._open, -(cost @ self._singles).reshape(self._open.shape), -1.0)
 
-    def _needed(self, headroom: Headroom) -> np.ndarray:
-        return (headroom.needed @ self._singles).reshape(self._open.shape) > 0
+    def _needed(self, rows: RowActivity) -> np.ndarray:
+        return (rows.needed @ self._singles).reshape(self._open.shape) > 0
 
     def _fill(
-        self, seats: list[tuple[int, int]], bids: Iterable[int], allowed: np.ndarray, headroom: Headroom | None
-    ) -> Reply:
+        self, seats: list[tuple[int, int]], bids: Iterable[int], allowed: np.ndarray, rows: RowActivity | None
+    ) -> ColumnCounts:
         """Add to some (bid, vehicle) `seats` each of `bids` in turn, on the first vehicle that can take it."""
         graph, owner = self._graph, self._graph.owner.tolist()
         schedules: list[list[int]] = [[] for _ in range(graph.vehicles)]
@@ -191,15 +193,15 @@ class SchedulePricing(Pricing):
         for bid in bids:
             vehicles = [] if owner[bid] in served else np.flatnonzero(fits[:, bid])[::-1].tolist()
             for group, vehicle in sorted({self._group_of[vehicle]: vehicle for vehicle in vehicles}.items()):
-                if headroom is None or headroom.take(self._pieces, group * self._bids + bid):
+                if rows is None or rows.take(self._pieces, group * self._bids + bid):
                     seat(bid, vehicle)
                     break
         return self._reply([tuple(sorted(schedule)) for schedule in schedules])
 
-    def _reply(self, allocation: Allocation) -> Reply:
+    def _reply(self, allocation: Allocation) -> ColumnCounts:
         return {Column(int(self._group_of[vehicle]), bids): 1 for vehicle, bids in enumerate(allocation) if bids}
 
-    def _allocation(self, reply: Reply) -> Allocation:
+    def _allocation(self, reply: ColumnCounts) -> Allocation:
         allocation: Allocation = [()] * self._graph.vehicles
         for group, members in enumerate(self._members):
             for vehicle, column in zip(members, (column for column in reply if column.group == group), strict=False):

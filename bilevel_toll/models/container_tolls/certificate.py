@@ -9,7 +9,7 @@ import numpy as np
 
 from bilevel_toll.core.result import Certificate
 from bilevel_toll.followers.containers.certificate import routing_faults
-from bilevel_toll.followers.containers.solo import Solo
+from bilevel_toll.followers.containers.min_cost_flow import OrderFlow
 from bilevel_toll.followers.containers.timetable import Assignment, Order, Path, Routing, Timetable, loads
 from bilevel_toll.models.container_tolls.tolls import Tariff
 
@@ -17,7 +17,7 @@ from bilevel_toll.models.container_tolls.tolls import Tariff
 def certify(
     timetable: Timetable,
     assignment: Assignment,
-    solos: Sequence[Solo],
+    solos: Sequence[OrderFlow],
     groups: Sequence[Sequence[int]],
     tariffs: Sequence[Tariff],
     scheme: str,
@@ -71,7 +71,7 @@ class _Boards:
             self._board[timetable.services[s].origin].append(s)
             self._times[timetable.services[s].origin].append(timetable.services[s].departure)
 
-    def solo_error(self, order: Order, solo: Solo) -> float:
+    def solo_error(self, order: Order, solo: OrderFlow) -> float:
         """How far the solo routing's cost is above the bound that its shadow prices give, by weak duality."""
         if assignment_faults(self.timetable, [solo.routing], [order]) or min(solo.prices.values(), default=0) < 0:
             return math.inf

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from bilevel_toll.followers.containers.solo import route
+from bilevel_toll.followers.containers.min_cost_flow import route
 from bilevel_toll.followers.containers.space_time import SpaceTime
 from bilevel_toll.followers.containers.timetable import Assignment, Path, Routing, loads
 from bilevel_toll.solvers.run import Run

@@ -31,7 +31,7 @@ def build(problem: Problem) -> pyo.ConcreteModel:
 
 def _order_weights(problem: Problem, block: ContainerPaths) -> list[float]:
     """The weight of each order's cost in the objective. Every scheme but `path` needs the ratios to exist."""
-    params, solo_costs = problem.params, problem.timetable.order_costs([solo.routing for solo in block.solos])
+    params, solo_costs = problem.params, problem.timetable.order_costs([solo.routing for solo in block.standalone])
     if 0 in solo_costs and (params.scheme != "path" or params.assignment == "weighted-ratio"):
         name = problem.orders[solo_costs.index(0)].name
         raise DataError(f"order '{name}' costs nothing when alone, so it has no ratio; set time_cost above 0")

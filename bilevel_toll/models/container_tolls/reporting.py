@@ -14,7 +14,7 @@ from bilevel_toll.core.analysis import analyse
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import ModelError, listing
 from bilevel_toll.followers.containers.block import ContainerPaths
-from bilevel_toll.followers.containers.solo import route_alone
+from bilevel_toll.followers.containers.min_cost_flow import route_alone
 from bilevel_toll.followers.containers.space_time import SpaceTime
 from bilevel_toll.followers.containers.timetable import Timetable
 from bilevel_toll.models.container_tolls.certificate import certify
@@ -40,7 +40,7 @@ def report(problem: Problem, model: Any, result: Result, run: Run) -> Result:
     if not result.verified:
         return result
     block, params, analysed = model.containers, problem.params, analyse(model)
-    network, solos, assignment = block.network, block.solos, block.held()
+    network, solos, assignment = block.network, block.standalone, block.held()
     if (timetable := _with_capacities(block, analysed)) != network.timetable:
         network = SpaceTime(timetable)
         solos = route_alone(network)

@@ -19,8 +19,8 @@ from bilevel_toll.core.result import Result
 from bilevel_toll.followers.vehicles.bids import Allocation
 from bilevel_toll.models.rechecking import improved
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.reoptimisation import Reoptimisation
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.variations import Variations
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def settle(
 
     No other solve is asked for a smaller gap than the result has.
     """
-    block, variations = model.schedules, Variations(model, result.strategy, run)
+    block, variations = model.schedules, Reoptimisation(model, result.strategy, run)
     allocation, wins = block.held(), list(model.wins.values())
     rivals: dict[int, tuple[Allocation, float | None]] = {}  # for each bidder, the allocation without them, and a bound
     while waiting := [bid for bid in winning_bids(allocation) if owner[bid] not in rivals]:

@@ -4,16 +4,15 @@ import math
 
 import numpy as np
 
+from bilevel_toll.core.abilities.priceable import ColumnCounts
+from bilevel_toll.core.leader.activity import RowActivity
 from bilevel_toll.solvers.single_level import MatrixSolution
-from bilevel_toll.solvers.strategies.columns.ability import Reply
-from bilevel_toll.solvers.strategies.columns.headroom import Headroom
 from bilevel_toll.solvers.strategies.columns.master import WHOLE, Master
 from bilevel_toll.solvers.strategies.columns.search import ReplySearch
+from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
 
-_MOST_SETBACKS = 20
 
-
-def dive(master: Master, search: ReplySearch, kept: Reply, *, exact: bool = False) -> None:
+def dive(master: Master, search: ReplySearch, kept: ColumnCounts, *, exact: bool = False) -> None:
     """Dive among the replies that contain `kept`. A fraction that leaves no solution is rounded down instead.
 
     With `exact`, the oracle is asked for columns whenever the heuristic finds none.
@@ -25,7 +24,7 @@ def dive(master: Master, search: ReplySearch, kept: Reply, *, exact: bool = Fals
     other_way, setbacks = None, 0
     while not search.over:
         if (relaxed := master.relax(search.run)) is None:
-            if other_way is None or (setbacks := setbacks + 1) > _MOST_SETBACKS:
+            if other_way is None or (setbacks := setbacks + 1) > SETTINGS.dive_setbacks:
                 break
             box.narrow(*other_way)
             other_way = None
@@ -67,11 +66,11 @@ class _Box:
 
 def _generate(master: Master, search: ReplySearch, relaxed: MatrixSolution, box: _Box, *, exact: bool) -> int:
     """Add columns that fit beside those that are fixed, and count them."""
-    prices, headroom, pricing = master.prices(relaxed.duals), Headroom(search.leader), search.pricing
+    prices, rows, pricing = master.prices(relaxed.duals), RowActivity(search.leader), search.pricing
     fixed = {index - master.first: lower for index, (lower, _) in box.narrowed.items() if index >= box.own}
     if fixed:
-        headroom.activity += search.leader.by_output @ (master.entries[:, list(fixed)] @ list(fixed.values()))
-    cost = headroom.deterring(prices.cost)
+        rows.activity += search.leader.by_output @ (master.entries[:, list(fixed)] @ list(fixed.values()))
+    cost = rows.deterring(prices.cost)
     columns = pricing.suggest(cost, prices.ceilings, quick=True)
     if (added := master.add(columns or ())) or not (exact or columns is None):
         return added

@@ -4,26 +4,28 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.abilities.priceable import Formulated
 from bilevel_toll.core.analysis import analyse
 from bilevel_toll.core.problem import Problem
+from bilevel_toll.errors import OutOfTime
+from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve_within
-from bilevel_toll.solvers.strategies.columns.ability import Formulated
 from bilevel_toll.solvers.strategy import Attempt
 
-_ENTRIES_PER_SECOND = 20_000  # of an expansion, that Pyomo can write and the general strategies read
+_WRITING_SHARE = 0.5  # of the time. Reading an expansion takes longer than writing it
 
 
 class Expansion:
-    """A copy of a model in which the blocks with some ability are plain algebra."""
+    """A copy of a model in which the `Formulated` blocks are plain algebra."""
 
-    def __init__(self, problem: Problem, ability: type) -> None:
+    def __init__(self, problem: Problem, run: Run) -> None:
         self._original, self.model = problem, problem.model.clone()
-        copy = analyse(self.model)
+        copy = analyse(self.model, check_time=run.check_time)
         self._twins = copy.variables
-        self._blocks: list[Any] = [block for block in problem.blocks if isinstance(block, ability)]
-        self.blocks: list[Any] = [block for block in copy.blocks if isinstance(block, ability)]
+        self._blocks: list[Any] = [block for block in problem.blocks if isinstance(block, Formulated)]
+        self.blocks: list[Any] = [block for block in copy.blocks if isinstance(block, Formulated)]
         for block in self.blocks:
-            block.expand()
+            block.expand_within(run)
             block._reformulated = True
 
     def values(self) -> ComponentMap:
@@ -33,17 +35,19 @@ class Expansion:
         return ComponentMap(zip(self._original.variables, (twin.value for twin in self._twins), strict=True))
 
 
-def solve_expanded(problem: Problem, attempt: Attempt) -> None:
+def solve_expanded(attempt: Attempt) -> None:
     """Leave the expanded model to the general strategies."""
-    run, size = attempt.run, sum(block.expanded_size() for block in problem.blocks)
-    if size > _ENTRIES_PER_SECOND * (run.remaining + 1):
+    run, stated = attempt.run, attempt.presolve.stated
+    try:
+        expansion = Expansion(stated, run.part(_WRITING_SHARE))
+    except OutOfTime:
+        size = sum(block.expanded_size() for block in stated.blocks)
         attempt.cut_short = "time_limit"
         attempt.notes.append(f"There was too little time to write the expansion, which has about {size:,} entries.")
         return
-    expansion = Expansion(problem, Formulated)
     found = solve_within(expansion.model, run.part(0.9, strategy="auto"))
     if found.verified:
-        attempt.submit(expansion.values())
+        attempt.submit(attempt.presolve.completed(expansion.values(), stated))
     if found.status == "infeasible":
         attempt.prove_infeasible()
     attempt.tighten(found.bound)

@@ -14,29 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bilevel_toll.core.abilities.priceable import Pricing
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import MatrixSolution
-from bilevel_toll.solvers.strategies.columns.ability import Pricing
 from bilevel_toll.solvers.strategies.columns.diving import dive
 from bilevel_toll.solvers.strategies.columns.integer import over_columns, solve_over
-from bilevel_toll.solvers.strategies.columns.leader import Leader
 from bilevel_toll.solvers.strategies.columns.master import NOISE, WHOLE, Master
 from bilevel_toll.solvers.strategies.columns.relaxation import Relaxation
 from bilevel_toll.solvers.strategies.columns.search import ReplySearch
-
-_FEW_FOUND = 10  # by a heuristic, below which the exact oracle is asked
-_ROUNDS_PER_PROOF = 15
-_ROUNDS_PER_ROUNDING = 5
-_MOST_ROUNDS = 500
-_EFFORT = 1000  # of the oracle in one search, when there is no time limit
-_SLOW = 100  # the effort of one exact search above which it is made only when it is needed
-_MOST_COLUMNS = 12_000  # in one integer master
-_MOST_NODES = 500
-_MOST_DIVES, _FAILED_DIVES = 20, 5
-_WIDE_GAP = 0.005  # above which they are worth the exact oracle
-_PACKS = (400, 800)  # columns in the integer masters that are the last resort
+from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
 
 
 class _Proof(NamedTuple):
@@ -50,7 +39,7 @@ class _Proof(NamedTuple):
 class Generation:
     """Columns are kept from one search to the next, so the searches may differ only in their objectives."""
 
-    def __init__(self, leader: Leader, pricing: Pricing) -> None:
+    def __init__(self, leader: ScaledLeader, pricing: Pricing) -> None:
         self.master, self._pricing, self._relaxation = Master(leader, pricing), pricing, Relaxation(leader)
         self._slow = False
 
@@ -72,7 +61,7 @@ class Generation:
             dive(master, search, {})
         if search.thorough and not search.over and not (proof and self._close_gap(search, proof)):
             self._dive_again(search)
-            for most in _PACKS:
+            for most in SETTINGS.last_masters:
                 if search.over or not self._pack(search, proof, search.run, most if search.reply else None):
                     break
 
@@ -104,23 +93,27 @@ class Generation:
         master, pricing, run = self.master, self._pricing, search.run.part(0.7)
         proofs: list[_Proof] = []
         optional = np.array([not group.least for group in pricing.groups])
-        rounds, patience = 0, math.inf if run.options.time_limit else _EFFORT * (1 if search.thorough else 0.01)
+        rounds, patience = 0, math.inf if run.options.time_limit else SETTINGS.effort * (1 if search.thorough else 0.01)
 
         def price(relaxed: MatrixSolution) -> int:
             nonlocal rounds, patience
             prices, rounds = master.prices(relaxed.duals), rounds + 1
             added = master.add(pricing.suggest(prices.cost, prices.ceilings, quick=False) or ())
-            if added < _FEW_FOUND or (rounds % _ROUNDS_PER_PROOF == 0 and not self._slow):
+            if added < SETTINGS.few_found or (rounds % SETTINGS.rounds_per_proof == 0 and not self._slow):
                 columns, least, effort = pricing.cheapest(prices.cost, prices.ceilings, run)
-                added, patience, self._slow = added + master.add(columns), patience - effort, effort >= _SLOW
+                added, patience, self._slow = (
+                    added + master.add(columns),
+                    patience - effort,
+                    effort >= SETTINGS.slow_effort,
+                )
                 search.limit(bound := master.bound(prices, least))
                 if math.isfinite(bound):
                     proofs.append(_Proof(bound, prices.cost, np.where(optional, np.minimum(least, 0.0), least)))
             reached = search.leader.objective(relaxed.objective or 0.0)
             left = math.inf if search.bound is None else search.sign * (reached - search.bound)
-            if left <= abs(reached) * run.options.gap / 3 or rounds >= _MOST_ROUNDS or patience < 0:
+            if left <= abs(reached) * run.options.gap / 3 or rounds >= SETTINGS.most_rounds or patience < 0:
                 added = 0
-            if not added or rounds % _ROUNDS_PER_ROUNDING == 0:
+            if not added or rounds % SETTINGS.rounds_per_rounding == 0:
                 search.propose(master.round(relaxed.values))
             return added
 
@@ -137,9 +130,11 @@ class Generation:
             gap = search.cost - proof.bound
             margin = min(margin if margin < ordinary else math.inf, gap)
             ceilings = proof.above + margin + 1e-7 * (1 + np.nan_to_num(abs(proof.above), posinf=0.0))
-            columns = pricing.all_below(proof.cost, ceilings, _MOST_COLUMNS, search.leader, search.run)
+            columns = pricing.all_below(proof.cost, ceilings, SETTINGS.most_columns, search.leader, search.run)
             if columns is not None:
-                found = solve_over(search, over_columns(pricing, columns, search.reply), search.run, _MOST_NODES)
+                found = solve_over(
+                    search, over_columns(pricing, columns, search.reply), search.run, SETTINGS.master_nodes
+                )
             elif formulation := pricing.formulation_below(proof.cost, ceilings, search.reply):
                 found = solve_over(search, formulation, search.run)
             else:
@@ -155,12 +150,12 @@ class Generation:
     def _dive_again(self, search: ReplySearch) -> None:
         """Keep a random part of the incumbent and dive for the rest, until that has failed often enough."""
         rng, failures = np.random.default_rng(search.run.options.seed), 0
-        for _ in range(_MOST_DIVES):
+        for _ in range(SETTINGS.most_dives):
             before, given = search.cost, list((search.reply or {}).items())
-            if search.over or failures >= _FAILED_DIVES or len(given) < 2:
+            if search.over or failures >= SETTINGS.failed_dives or len(given) < 2:
                 break
             kept = rng.permutation(len(given))[: len(given) // 4 + 1]
-            exact = not self._slow and (search.gap or 0.0) > _WIDE_GAP
+            exact = not self._slow and (search.gap or 0.0) > SETTINGS.wide_gap
             dive(self.master, search, dict(given[index] for index in kept), exact=exact)
             failures = failures + 1 if search.cost >= before else 0
 
@@ -174,6 +169,6 @@ class Generation:
             excess = proof.cost @ self.master.entries - proof.above[[column.group for column in columns]]
             order = np.argsort(excess, kind="stable")[: np.count_nonzero(excess <= search.cost - proof.bound)]
             columns = [columns[index] for index in order]
-        solve_over(search, over_columns(self._pricing, columns[:most], search.reply), run, _MOST_NODES // 2)
+        solve_over(search, over_columns(self._pricing, columns[:most], search.reply), run, SETTINGS.master_nodes // 2)
         search.end_round("integer master", columns=len(columns[:most]))
         return len(columns) - len(columns[:most])

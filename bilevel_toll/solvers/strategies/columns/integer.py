@@ -5,24 +5,24 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.abilities.priceable import Column, ColumnCounts, Formulation, Pricing
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
-from bilevel_toll.solvers.strategies.columns.ability import Column, Formulation, Pricing, Reply
-from bilevel_toll.solvers.strategies.columns.leader import Leader
 from bilevel_toll.solvers.strategies.columns.master import membership
+from bilevel_toll.solvers.strategies.columns.own_variables import own_program
 from bilevel_toll.solvers.strategies.columns.search import ReplySearch
+from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
 
-_MOST_NODES = 10_000  # in a block's formulation, when there is no time limit
 
-
-def over_columns(pricing: Pricing, columns: Iterable[Column], start: Reply | None) -> Formulation:
+def over_columns(pricing: Pricing, columns: Iterable[Column], start: ColumnCounts | None) -> Formulation:
     """The replies that are made of these columns and those of `start`."""
     listed = list(dict.fromkeys([*(start or ()), *columns]))
     least, most = np.array([group[1:] for group in pricing.groups], dtype=float).reshape(-1, 2).T
     members = membership(listed, most.size)
 
-    def reply(copies: Floats) -> Reply:
+    def reply(copies: Floats) -> ColumnCounts:
         return {listed[index]: round(copies[index]) for index in np.flatnonzero(copies > 0.5)}
 
     point = None if start is None else np.array([start.get(column, 0) for column in listed], dtype=float)
@@ -30,9 +30,11 @@ def over_columns(pricing: Pricing, columns: Iterable[Column], start: Reply | Non
     return Formulation(members, least, most, most @ members, np.ones(len(listed), bool), entries, reply, point)
 
 
-def program_of(leader: Leader, formulation: Formulation, nodes: int | None, *, relaxed: bool = False) -> LinearProgram:
+def program_of(
+    leader: ScaledLeader, formulation: Formulation, nodes: int | None, *, relaxed: bool = False
+) -> LinearProgram:
     """The program whose columns are the leader's own variables, and then the formulation's."""
-    program = leader.program(None if nodes is None else {"mip_max_nodes": nodes}, relaxed=relaxed)
+    program = own_program(leader, None if nodes is None else {"mip_max_nodes": nodes}, relaxed=relaxed)
     own = sparse.csr_array((formulation.upper.size, program.shape[1]))
     if formulation.most.size:
         outputs, integer = formulation.outputs, formulation.integer & (not relaxed)
@@ -45,7 +47,7 @@ def program_of(leader: Leader, formulation: Formulation, nodes: int | None, *, r
 def solve_over(search: ReplySearch, formulation: Formulation, run: Run, nodes: int | None = None) -> MatrixSolution:
     """Propose the best reply of a formulation that is found within `nodes`, if given. No bound is recorded."""
     leader, start = search.leader, None
-    program = program_of(leader, formulation, nodes or (None if run.options.time_limit else _MOST_NODES))
+    program = program_of(leader, formulation, nodes or (None if run.options.time_limit else SETTINGS.formulation_nodes))
     program.set_sense("min", leader.offset / leader.scale)  # so that the solver's gap is the model's
     if formulation.start is not None and search.incumbent is not None:
         start = np.append(search.incumbent.own, formulation.start)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.abilities.priceable import Column, ColumnCounts, Pricing
+from bilevel_toll.core.leader.activity import RowActivity
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import MatrixSolution
-from bilevel_toll.solvers.strategies.columns.ability import Column, Pricing, Reply
-from bilevel_toll.solvers.strategies.columns.headroom import Headroom
-from bilevel_toll.solvers.strategies.columns.leader import Leader
+from bilevel_toll.solvers.strategies.columns.own_variables import own_program
 
 NOISE = 1e-9  # of a column's scaled cost, relative to its size
 WHOLE = 1e-6  # how near a value must be to a whole number to count as one
@@ -36,10 +37,10 @@ class Master:
     A master that is seeking minimises that lack, and nothing else.
     """
 
-    def __init__(self, leader: Leader, pricing: Pricing) -> None:
+    def __init__(self, leader: ScaledLeader, pricing: Pricing) -> None:
         self.leader, self.pricing, self.seeking = leader, pricing, False
         self.columns: list[Column] = []
-        self.program = leader.program(relaxed=True)
+        self.program = own_program(leader, relaxed=True)
         self._least, self._most = np.array([group[1:] for group in pricing.groups], dtype=float).reshape(-1, 2).T
         self.program.add_rows(
             sparse.csr_array((self._most.size, 0)), np.where(self._least, self._least, -np.inf), self._most
@@ -73,7 +74,7 @@ class Master:
             self.columns += new
         return len(new)
 
-    def aim(self, leader: Leader, *, seeking: bool = False) -> None:
+    def aim(self, leader: ScaledLeader, *, seeking: bool = False) -> None:
         """Take the objective of a leader with the same rows, or start or stop seeking."""
         self.leader, self.seeking = leader, seeking
         on_outputs, on_own = np.split(self._cost, [leader.outputs])
@@ -109,15 +110,15 @@ class Master:
         parts = [*self.leader.sources, *self.pricing.groups]
         return [(parts[row].name, float(short[row])) for row in at_fault]
 
-    def round(self, values: Floats) -> Reply:
+    def round(self, values: Floats) -> ColumnCounts:
         """A solution rounded down, and then up again, from its largest fraction on, wherever the rows leave room."""
         used = np.flatnonzero(values[self.first :] > WHOLE)
         amounts, columns = values[self.first :][used], [self.columns[index] for index in used]
         copies, pieces = np.floor(amounts + WHOLE), (self.leader.by_output @ self.entries[:, used]).tocsc()
-        headroom, spare = Headroom(self.leader), self._most - membership(columns, self._most.size) @ copies
-        headroom.activity += pieces @ copies
+        rows, spare = RowActivity(self.leader), self._most - membership(columns, self._most.size) @ copies
+        rows.activity += pieces @ copies
         for index in np.argsort(copies - amounts, kind="stable")[: np.count_nonzero(amounts - copies > WHOLE)]:
-            if spare[columns[index].group] >= 1 and headroom.take(pieces, index):
+            if spare[columns[index].group] >= 1 and rows.take(pieces, index):
                 spare[columns[index].group] -= 1
                 copies[index] += 1
         return {column: int(taken) for column, taken in zip(columns, copies, strict=True) if taken}

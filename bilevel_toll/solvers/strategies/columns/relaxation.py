@@ -3,23 +3,20 @@
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.columns.leader import Leader
 from bilevel_toll.solvers.strategies.columns.search import ReplySearch
-
-_ROWS_PER_ROUND = 100
-_INTEGER_ROUNDS = 3
-_MOST_NODES = 200
+from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
 
 
 class Relaxation:
     """Each valid row enters when it is violated, and stays from one search to the next."""
 
-    def __init__(self, leader: Leader) -> None:
-        self._program = LinearProgram(tuning={"mip_max_nodes": _MOST_NODES})
+    def __init__(self, leader: ScaledLeader) -> None:
+        self._program = LinearProgram(tuning={"mip_max_nodes": SETTINGS.side_nodes})
         lower = np.append(np.maximum(leader.lower[: leader.outputs], 0.0), leader.lower[leader.outputs :])
         self._columns = self._program.add_columns(leader.cost, lower, leader.upper)
         self._program.add_rows(leader.matrix, leader.row_lower, leader.row_upper)
@@ -41,14 +38,14 @@ class Relaxation:
                 return 0
             matrix, limits = self._pool
             excess = matrix @ outputs - limits
-            worst = np.argsort(-excess, kind="stable")[: min(_ROWS_PER_ROUND, np.count_nonzero(excess > 1e-5))]
+            worst = np.argsort(-excess, kind="stable")[: min(SETTINGS.rows_per_round, np.count_nonzero(excess > 1e-5))]
             if worst.size:
                 self._program.add_rows(matrix[worst], upper=limits[worst])
             return worst.size
 
         drive(lambda: self._choose(search, run, whole=False), add_violated, search, step="relaxation")
         if search.thorough:
-            choices = (self._choose(search, run, whole=True) for _ in range(_INTEGER_ROUNDS))
+            choices = (self._choose(search, run, whole=True) for _ in range(SETTINGS.integer_rounds))
             drive(lambda: next(choices, None), add_violated, search, step="relaxation, integer")
         return chosen[0] if chosen else None
 

@@ -8,33 +8,33 @@ import numpy as np
 import pandas as pd
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.abilities.priceable import ColumnCounts, Priceable, Pricing
 from bilevel_toll.core.algebra.expressions import holding, sense_of
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.errors import listing
 from bilevel_toll.network.compiled import clock
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.ability import Priceable, Pricing, Reply
-from bilevel_toll.solvers.strategies.columns.leader import Leader
+from bilevel_toll.solvers.strategies.columns.own_variables import complete
+from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
 from bilevel_toll.solvers.strategy import Attempt
-
-_SEARCH_PER_CHECK = 10  # how much longer than the last certificate took the search goes on before the next
 
 
 class Answer(NamedTuple):
     """A reply, and the values of the leader's own variables that suit it best."""
 
-    reply: Reply
+    reply: ColumnCounts
     own: Floats
 
 
-def read(problem: Problem, run: Run) -> tuple[Leader, Pricing]:
+def read(problem: Problem, run: Run) -> tuple[ScaledLeader, Pricing]:
     """The leader of a problem without a `linear_refusal`, and the oracle of its block."""
     block = problem.blocks[0]
     assert isinstance(block, Priceable)
     pricing = block.pricing(run)
-    leader = Leader.read(problem).for_columns(pricing.most)
+    leader = ScaledLeader.of(problem).for_columns(pricing.most)
     pricing.observe(leader)
     return leader, pricing
 
@@ -45,13 +45,13 @@ class ReplySearch(Search[Answer]):
     `conflict` says why there is no answer, once that is proved: for each row or group at fault, how far it falls short.
     """
 
-    def __init__(self, leader: Leader, pricing: Pricing, run: Run, *, unit: float, thorough: bool = True) -> None:
+    def __init__(self, leader: ScaledLeader, pricing: Pricing, run: Run, *, unit: float, thorough: bool = True) -> None:
         super().__init__(run, sense_of(leader.problem.objective), unit=unit)
         self.leader, self.pricing, self.thorough = leader, pricing, thorough
         self.conflict: list[tuple[str, float]] = []
 
     @property
-    def reply(self) -> Reply | None:
+    def reply(self) -> ColumnCounts | None:
         return None if self.incumbent is None else self.incumbent.reply
 
     @property
@@ -63,20 +63,20 @@ class ReplySearch(Search[Answer]):
     def over(self) -> bool:
         return self.closed or self.run.stopped
 
-    def propose(self, reply: Reply) -> None:
+    def propose(self, reply: ColumnCounts) -> None:
         """Offer the block's repair of a reply, and the reply itself."""
         repaired = self.pricing.repair(reply, self.leader, self.run)
         self.consider(repaired)
         if repaired != reply:
             self.consider(reply)
 
-    def consider(self, reply: Reply) -> None:
+    def consider(self, reply: ColumnCounts) -> None:
         """Offer a reply, if it is whole and the leader's rows allow it."""
         groups, copies = self.pricing.groups, np.fromiter(reply.values(), float)
         taken = np.bincount(np.array([column.group for column in reply], dtype=int), copies, len(groups))
         if all(group.least <= count <= group.most for group, count in zip(groups, taken, strict=True)):
             outputs = self.pricing.entries(list(reply)) @ copies if reply else np.zeros(self.leader.outputs)
-            point = self.leader.complete(outputs, self.run.overtime(0.5))
+            point = complete(self.leader, outputs, self.run.overtime(0.5))
             if point is not None and (cost := float(self.leader.cost @ point)) < self.cost - 1e-12 * abs(cost):
                 self.offer(self.leader.objective(cost), Answer(reply, point[outputs.size :]))
 
@@ -114,7 +114,9 @@ class AttemptSearch(ReplySearch):
                 self.consider(pricing.held() or {})
 
     def end_round(self, step: str = "", **figures: Any) -> None:
-        self._pass_on(submitting=clock() - self._checked_at >= _SEARCH_PER_CHECK * self._check_seconds or self.closed)
+        self._pass_on(
+            submitting=clock() - self._checked_at >= SETTINGS.search_per_check * self._check_seconds or self.closed
+        )
         self._attempt.end_round(step, **figures)
 
     def finish(self) -> None:

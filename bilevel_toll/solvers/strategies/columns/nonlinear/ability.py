@@ -83,5 +83,8 @@ class Steppable(Protocol):
     def proof_refusal(self) -> str | None:
         """Why the expansion is too large for a global solver, or None."""
 
+    def proof_reservation(self) -> str | None:
+        """Why a global solver should be used only on request, or None."""
+
     def strengthen(self) -> None:
         """After `expand`, add rows that every reply meets, and that help a global solver."""

@@ -9,11 +9,11 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, r
 from scipy import sparse
 
 from bilevel_toll.core.algebra.expressions import evaluate, holding, variables_in
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.columns.leader import Leader
 from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Explorer, Position
 
 _TUNING = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7, "presolve": "off"}
@@ -39,7 +39,7 @@ class SmoothLeader:
 
     def __init__(self, problem: Problem, explorer: Explorer) -> None:
         smooth, outputs = explorer.sizes.size, len(problem.blocks[0].outputs())
-        self.leader = leader = Leader.read(problem, np.append(explorer.sizes, np.ones(outputs - smooth)))
+        self.leader = leader = ScaledLeader.of(problem, np.append(explorer.sizes, np.ones(outputs - smooth)))
         self._used = np.r_[:smooth, outputs : leader.cost.size]
         self._variables, self._size = [leader.variables[j] for j in self._used], leader.size[self._used]
         self._lower, self._upper = leader.lower[outputs:], leader.upper[outputs:]

@@ -7,17 +7,19 @@ from typing import cast
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 
 from bilevel_toll.core.algebra.expressions import holding, minimised, scale_of, variables_in
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
+from bilevel_toll.core.refusal import Refusal, passed_over, unfit
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import optimize
-from bilevel_toll.solvers.strategies.columns.leader import structure_refusal
 from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Steppable
 from bilevel_toll.solvers.strategies.columns.nonlinear.linearisation import Point, SmoothLeader
 from bilevel_toll.solvers.strategies.columns.nonlinear.local_search import Pace, local_search
+from bilevel_toll.solvers.strategies.columns.refusals import structure_refusal
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
@@ -33,23 +35,21 @@ class Multistart(Strategy):
     exact = False
     needs = Steppable
 
-    def refusal(self, problem: Problem) -> str | None:
-        if reason := structure_refusal(problem):
-            return reason
-        if (integer := next((v for v in problem.leader_variables if v.is_integer()), None)) is not None:
-            return f"'{integer.name}' is an integer, which a linear step cannot keep whole"
-        block = problem.blocks[0]
+    def decline(self, problem: Problem) -> Refusal | None:
+        if refusal := structure_refusal(problem):
+            return refusal
+        form, block = problem.leader, problem.blocks[0]
         assert isinstance(block, Steppable)
-        details = {id(variable): variable for variable in block.outputs()[len(block.totals()) :]}
-        users = [(row.name, row.variables) for row in problem.rows]
-        users += (
-            [(problem.objective.name, variables_in([problem.objective.expr]))] if problem.objective is not None else []
-        )
-        for name, variables in users:
-            if (used := next((v for v in variables if id(v) in details), None)) is not None:
-                return f"'{name}' uses '{used.name}', and its steps follow only the totals of '{block.name}'"
-        limited = [v.name for v in details.values() if v.fixed or v.lb or v.ub is not None]
-        return f"'{limited[0]}' is limited, and its steps follow only the totals of '{block.name}'" if limited else None
+        for integer in (variable for variable in form.variables if variable.is_integer()):
+            return unfit(integer, "is an integer, which a linear step cannot keep whole")
+        details = ComponentSet(form.outputs[len(block.totals()) :])
+        only_totals = f"and its steps follow only the totals of '{block.name}'"
+        for limited in (v for v in details if v.fixed or v.lb or v.ub is not None):
+            return unfit(limited, f"is limited, {only_totals}")
+        for user, body in [*((row, row.body) for row in form.rows), (problem.objective, form.cost)]:
+            for used in (variable for variable in variables_in([body]) if variable in details):
+                return unfit(user, f"uses '{used.name}', {only_totals}")
+        return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         starts = _Starts(problem, attempt)
@@ -61,9 +61,12 @@ class Global(Multistart):
     summary = "multistart, then the block's complementarity model on SCIP; proves optimality on tiny problems"
     exact = True
 
-    def refusal(self, problem: Problem) -> str | None:
-        reasons = (block.proof_refusal() for block in problem.blocks if isinstance(block, Steppable))
-        return next(filter(None, reasons), None) or super().refusal(problem)
+    def decline(self, problem: Problem) -> Refusal | None:
+        block = next(block for block in problem.blocks if isinstance(block, Steppable))
+        if cause := block.proof_refusal():
+            return Refusal(cause, block)
+        reservation = block.proof_reservation()
+        return super().decline(problem) or (passed_over(reservation) if reservation else None)
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         starts, run = _Starts(problem, attempt), attempt.run

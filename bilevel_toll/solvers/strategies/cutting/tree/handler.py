@@ -15,6 +15,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
 from bilevel_toll.solvers.backends.scip_tree import Cut, Node, Verdict
 from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.strategies.cutting.settings import TREE
 from bilevel_toll.solvers.strategies.cutting.tree.high_point import HighPointRelaxation
 from bilevel_toll.solvers.strategies.cutting.tree.interdiction import Interdiction
 from bilevel_toll.solvers.strategies.cutting.tree.intersection import Intersections

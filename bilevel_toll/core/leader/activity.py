@@ -1,17 +1,17 @@
-"""How much more the leader's rows can take, for heuristics that build a reply piece by piece."""
+"""The values of the leader's rows under a partial reply, for heuristics that build one piece by piece."""
 
 from typing import Any
 
 import numpy as np
 
+from bilevel_toll.core.leader.scaled import SLACK, ScaledLeader
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.strategies.columns.leader import SLACK, Leader
 
 
-class Headroom:
+class RowActivity:
     """The rows' values under the pieces taken so far. A piece is a column of a sparse matrix with the leader's rows."""
 
-    def __init__(self, leader: Leader) -> None:
+    def __init__(self, leader: ScaledLeader) -> None:
         self._leader, (self._least, self._most) = leader, leader.room
         self.activity = np.zeros(self._least.size)
 

@@ -4,6 +4,8 @@ A reply is a whole number of copies of some columns, such as vehicles' schedules
 an amount that is never negative to each of the block's outputs. Arrays follow the order of `outputs()`.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,11 +13,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.run import Run
 
 if TYPE_CHECKING:
-    from bilevel_toll.solvers.strategies.columns.leader import Leader
+    from bilevel_toll.solvers.run import Run
 
 
 class Group(NamedTuple):
@@ -33,7 +35,7 @@ class Column(NamedTuple):
     items: tuple[int, ...]
 
 
-Reply = dict[Column, int]
+ColumnCounts = dict[Column, int]  # a reply, as the copies of each column
 
 
 class Priced(NamedTuple):
@@ -60,7 +62,7 @@ class Formulation:
     most: Floats
     integer: np.ndarray
     outputs: Any
-    reply: Callable[[Floats], Reply]
+    reply: Callable[[Floats], ColumnCounts]
     start: Floats | None = None
 
 
@@ -89,14 +91,14 @@ class Pricing:
         """Each group's cheapest column at this cost per output, if it is below the group's ceiling, and any others."""
         raise NotImplementedError
 
-    def observe(self, leader: "Leader") -> None:
+    def observe(self, leader: ScaledLeader) -> None:
         """See the leader before any column is asked for. Columns that exceed `leader.ceiling` may be left out."""
 
-    def values(self, reply: Reply) -> Floats:
+    def values(self, reply: ColumnCounts) -> Floats:
         """The outputs of a reply that is about to be checked."""
         return self.entries(list(reply)) @ np.fromiter(reply.values(), float)
 
-    def held(self) -> Reply | None:
+    def held(self) -> ColumnCounts | None:
         """The reply behind the outputs' present values, if it is known."""
         return None
 
@@ -104,19 +106,21 @@ class Pricing:
         """Columns below the ceilings that a heuristic finds, or None if there is no heuristic."""
         return None
 
-    def repair(self, reply: Reply, leader: "Leader", run: Run) -> Reply:
+    def repair(self, reply: ColumnCounts, leader: ScaledLeader, run: Run) -> ColumnCounts:
         """A good and whole reply that is close to this one, which may be partial or empty."""
         return reply
 
-    def all_below(self, cost: Floats, ceilings: Floats, most: int, leader: "Leader", run: Run) -> list[Column] | None:
+    def all_below(
+        self, cost: Floats, ceilings: Floats, most: int, leader: ScaledLeader, run: Run
+    ) -> list[Column] | None:
         """Every column below its group's ceiling that the leader may want, or None if they are over `most` or hard."""
         return None
 
-    def formulation(self, start: Reply | None) -> Formulation:
+    def formulation(self, start: ColumnCounts | None) -> Formulation:
         """A formulation of all the replies. A `Formulated` block defines it."""
         raise NotImplementedError
 
-    def formulation_below(self, cost: Floats, ceilings: Floats, start: Reply | None) -> Formulation | None:
+    def formulation_below(self, cost: Floats, ceilings: Floats, start: ColumnCounts | None) -> Formulation | None:
         """A formulation of at least `start` and the replies whose columns are below the ceilings, or None."""
         return None
 
@@ -124,7 +128,7 @@ class Pricing:
         """A and b of rows A · outputs <= b that every reply meets."""
         return None
 
-    def approximate(self, outputs: Floats) -> Reply:
+    def approximate(self, outputs: Floats) -> ColumnCounts:
         """A reply close to outputs that meet the `valid_rows`."""
         return {}
 
@@ -146,6 +150,9 @@ class Formulated(Priceable, Protocol):
 
     def prefers_formulation(self) -> bool:
         """Whether `auto` should solve the formulation, and generate no columns."""
+
+    def expand_within(self, run: Run) -> None:
+        """`expand`, which raises `OutOfTime` once the run has stopped."""
 
     def adopt(self, twin: Any) -> None:
         """Take note of the reply that an expanded copy of the block holds, so that `verify` can check its outputs."""

@@ -17,7 +17,7 @@ _MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
-class Solo:
+class OrderFlow:
     """An order's cheapest routing, with the shadow prices of the full services, which prove that it is."""
 
     routing: Routing
@@ -28,28 +28,28 @@ class Solo:
         return sum(self.routing.values())
 
 
-def route_alone(network: SpaceTime) -> list[Solo]:
+def route_alone(network: SpaceTime) -> list[OrderFlow]:
     """Each order's routing on the empty network. An order without one is an error."""
     orders = network.timetable.orders
-    solos = [route(network, w, order.containers, network.capacity) for w, order in enumerate(orders)]
-    if stuck := [w for w, order in enumerate(orders) if solos[w].sent < order.containers]:
+    flows = [route(network, w, order.containers, network.capacity) for w, order in enumerate(orders)]
+    if stuck := [w for w, order in enumerate(orders) if flows[w].sent < order.containers]:
         faults = [
-            f"order '{orders[w].name}' cannot be delivered: {_obstacle(network, w, solos[w].sent)}"
+            f"order '{orders[w].name}' cannot be delivered: {_obstacle(network, w, flows[w].sent)}"
             for w in stuck[:_MOST_NAMED]
         ]
         rest = [f"nor can {len(stuck) - _MOST_NAMED} more"] if len(stuck) > _MOST_NAMED else []
         raise DataError("; ".join(faults + rest))
-    return solos
+    return flows
 
 
-def route(network: SpaceTime, w: int, containers: int, room: Floats) -> Solo:
+def route(network: SpaceTime, w: int, containers: int, room: Floats) -> OrderFlow:
     """The cheapest way to send `containers` of order w within `room`, or as many of them as fit."""
     residual, left = _Residual(network, w, room), int(containers)
     while left and (sent := residual.augment(left)):
         left -= sent
     rides = {arc: flow for arc, flow in residual.flow.items() if arc < network.end and flow}
     savings = {s: -residual.reduced_cost(s) for s in rides}
-    return Solo(
+    return OrderFlow(
         network.straightened(network.routing(w, rides)), {s: saving for s, saving in savings.items() if saving > 0}
     )
 
