@@ -24,7 +24,7 @@ def rechecked(result: Result, extra: Certificate) -> Result:
 
 def improved(model: Any, result: Result, values: ComponentMap, run: Run) -> Result:
     """The model's result with a better answer, which the model then holds, if that passes the certificate."""
-    found = solve_within(model, run.overtime(1.0), _Known(values, result.bound))
+    found = solve_within(model, run.overtime(1.0).part(strategy=_Known.name), _Known(values, result.bound))
     if not found.verified:
         return result
     kept = {name: getattr(result, name) for name in ("model", "strategy", "history", "notes", "provenance")}

@@ -308,7 +308,6 @@ def test_an_impossible_addition_is_infeasible(three_path):
     ("spoil", "message"),
     [
         (lambda m: m.add_component("square", pyo.Constraint(expr=m.toll[1] ** 2 <= 1)), "'square' is not linear"),
-        (lambda m: m.add_component("one", pyo.SOSConstraint(var=m.toll, sos=1)), "'one' cannot be added"),
         (lambda m: m.del_component("harm"), "must come from hazmat.build"),
     ],
 )
@@ -317,6 +316,16 @@ def test_additions_that_the_master_cannot_hold_are_refused(three_path, spoil, me
     spoil(model)
     with pytest.raises(bt.ModelError, match=message):
         hazmat.solve(three_path, model=model)
+
+
+def test_an_ordered_set_is_left_to_a_local_search(three_path):
+    """One toll cannot deter two paths, so no toll is best."""
+    model = hazmat.build(three_path)
+    model.one = pyo.SOSConstraint(var=model.toll, sos=1)
+    with pytest.raises(bt.ModelError, match="'one' cannot be added"):
+        hazmat.solve(three_path, model=model, strategy="cutting-plane-ranked")
+    result = hazmat.solve(three_path, model=model)
+    assert (result.status, result.objective) == ("feasible", pytest.approx(20.02))
 
 
 def test_an_optimist_may_have_a_nonlinear_leader(three_path):

@@ -40,10 +40,14 @@ def test_one_fee_on_three_paths(spelling):
 @pytest.mark.parametrize("spelling", ["named", "epigraph"])
 @pytest.mark.parametrize(
     ("template", "study"),
-    [(container_tolls, "containers-two-orders"), (vehicle_auction, "AUCTION"), (satisficing, "SATIS")],
+    [
+        (container_tolls, "containers-two-orders"),
+        (vehicle_auction, "auction-five-bidders"),
+        (satisficing, "satisficing-twin"),
+    ],
 )
 def test_an_objective_held_by_a_variable(template, study, spelling):
-    problem = read_study(study).problem
+    problem = read_study(study).load()
     plain, model = bt.solve(template.build(problem)), template.build(problem)
     respell(model, spelling)
     result = bt.solve(model)

@@ -135,6 +135,8 @@ def interval(expression: Any, box: ComponentMap | None = None) -> tuple[float, f
     """Proved limits on an expression, from its variables' bounds or their narrower ranges in `box`."""
     if is_number(expression):
         return expression, expression
+    if expression.is_variable_type():
+        return (box and box.get(expression)) or bounds(expression)
     leaves = ComponentMap((v, (box and box.get(v)) or bounds(v)) for v in variables_in([expression]))
     visitor = ExpressionBoundsVisitor(leaf_bounds=leaves, feasibility_tol=1e-300, use_fixed_var_values_as_bounds=True)
     try:
