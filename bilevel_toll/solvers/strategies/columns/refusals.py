@@ -1,5 +1,7 @@
 """Why the column methods cannot solve a problem."""
 
+from typing import Any
+
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unfit
 
@@ -7,7 +9,8 @@ from bilevel_toll.core.refusal import Refusal, unfit
 def structure_refusal(problem: Problem) -> Refusal | None:
     """Why the model is not one block, that no variable acts on, under a leader of plain rows."""
     block, *others = problem.blocks
-    for second in (*others, *problem.followers):
+    followers: list[Any] = [*others, *problem.followers]
+    for second in followers:
         return Refusal(f"it takes one follower, and the model has '{block.name}' and '{second.name}'", second)
     if special := problem.special_parts:
         return unfit(special[0], "is a complementarity or an ordered set")
