@@ -49,6 +49,7 @@ ENTRIES = (
     ),
     Entry(Sequential(), Role.COMPLETE, on_request="column-generation finds better answers and bounds"),
     Entry(Global(), Role.COMPLETE, is_final=True),
+    Entry(Multistart(), Role.COMPLETE, is_final=True),  # nothing follows it, so it keeps no time for others
     Entry(NetworkPricing(), Role.COMPLETE),
     Entry(Decomposition(), Role.COMPLETE),
     Entry(
@@ -75,7 +76,6 @@ ENTRIES = (
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
     Entry(StrongDuality(), Role.PROOF, on_request="its products of multipliers and decisions are slower than sos1"),
     Entry(SwitchingSearch(), Role.LOCAL, stand_in=Sensitivity()),
-    Entry(Multistart(), Role.LOCAL, is_final=True),
     Entry(Neighbourhood(), Role.LOCAL),
     Entry(Alternating(), Role.LOCAL),
     Entry(Sensitivity(), Role.LOCAL),
