@@ -4,7 +4,6 @@ from bilevel_toll.solvers.catalogue import Entry, Role
 from bilevel_toll.solvers.strategies.alternating.strategy import Alternating
 from bilevel_toll.solvers.strategies.bounding.strategy import BranchAndBound
 from bilevel_toll.solvers.strategies.columns.methods import ColumnGeneration, Direct, Sequential
-from bilevel_toll.solvers.strategies.columns.nonlinear.methods import Global, Multistart
 from bilevel_toll.solvers.strategies.cutting.cutting_plane import CuttingPlane, NamedMaster, ValueFunction
 from bilevel_toll.solvers.strategies.cutting.tree.strategy import BranchAndCut
 from bilevel_toll.solvers.strategies.decomposition.strategy import Decomposition
@@ -23,6 +22,7 @@ from bilevel_toll.solvers.strategies.kkt.strong_duality import StrongDuality
 from bilevel_toll.solvers.strategies.nonconvex.discretisation import Discretisation
 from bilevel_toll.solvers.strategies.path_pricing.strategy import NetworkPricing
 from bilevel_toll.solvers.strategies.sampling.evolution import Evolution
+from bilevel_toll.solvers.strategies.sequential_lp.methods import Global, Multistart
 from bilevel_toll.solvers.strategies.switching.baselines import Approximation, Incremental
 from bilevel_toll.solvers.strategies.switching.search import SwitchingSearch
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from bilevel_toll.core.abilities.steppable import Slope
 from bilevel_toll.followers.satisficing import bounds
 from bilevel_toll.followers.satisficing.acceptance import Acceptance, Condition
 from bilevel_toll.followers.satisficing.game import Game, Path, Pattern, assign, shares
@@ -16,7 +17,6 @@ from bilevel_toll.network.equilibrium import Assignment
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Slope
 
 _PERCEPTION_ROUNDS = 8
 _MANY_PAIRS = 50

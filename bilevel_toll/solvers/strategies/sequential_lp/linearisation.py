@@ -8,13 +8,13 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
 from scipy import sparse
 
+from bilevel_toll.core.abilities.steppable import Explorer, Position
 from bilevel_toll.core.algebra.expressions import evaluate, holding, variables_in
 from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Explorer, Position
 
 _TUNING = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7, "presolve": "off"}
 _SLACK = 2e-7  # by which a row may be broken, relative to its largest term

@@ -4,14 +4,18 @@ A step moves some amounts, such as link flows, of which the block's first output
 outputs are in units of the block's choosing, in which they are about 1.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import LinearProgram
+
+if TYPE_CHECKING:
+    from bilevel_toll.solvers.run import Run
+    from bilevel_toll.solvers.single_level import LinearProgram
 
 
 class Position(Protocol):

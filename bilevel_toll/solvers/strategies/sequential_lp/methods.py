@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
 
+from bilevel_toll.core.abilities.steppable import Steppable
 from bilevel_toll.core.algebra.expressions import holding, minimised, scale_of, variables_in
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.problem import Problem
@@ -16,11 +17,10 @@ from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.refusal import Refusal, passed_over, unfit
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import optimize
-from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Steppable
-from bilevel_toll.solvers.strategies.columns.nonlinear.linearisation import Point, SmoothLeader
-from bilevel_toll.solvers.strategies.columns.nonlinear.local_search import Pace, local_search
 from bilevel_toll.solvers.strategies.columns.refusals import structure_refusal
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
+from bilevel_toll.solvers.strategies.sequential_lp.linearisation import Point, SmoothLeader
+from bilevel_toll.solvers.strategies.sequential_lp.local_search import Pace, local_search
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _SEARCH_SHARE = 0.97  # of the time, which leaves the rest for the certificate

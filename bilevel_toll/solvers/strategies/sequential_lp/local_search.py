@@ -11,7 +11,7 @@ import numpy as np
 from bilevel_toll.network.compiled import clock
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.nonlinear.linearisation import Point, SmoothLeader
+from bilevel_toll.solvers.strategies.sequential_lp.linearisation import Point, SmoothLeader
 
 _STRICT_FINE = 100.0  # from here on, little excess is left and the objective hardly moves
 _LAST_FINE = 1e5

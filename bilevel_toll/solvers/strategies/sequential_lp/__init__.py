@@ -1,0 +1,1 @@
+"""Sequential linear programming with generated columns, from several starts."""
