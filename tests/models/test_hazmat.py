@@ -14,8 +14,8 @@ import bilevel_toll as bt
 from bilevel_toll.followers.hazmat import Carriers
 from bilevel_toll.io.study import read_study
 from bilevel_toll.models import hazmat
-from bilevel_toll.network import acceptable_paths
 from bilevel_toll.network.graph import Graph
+from bilevel_toll.network.paths import acceptable
 from bilevel_toll.solvers.strategies.cutting import program
 from bilevel_toll.solvers.strategies.cutting.hazmat import ranked
 
@@ -186,7 +186,7 @@ def test_menus_that_outgrow_their_limit_hand_over_to_the_big_m_master(nine_node,
 
 @pytest.mark.parametrize("parts", [0, 3, 48])
 def test_best_and_worst_paths_match_enumeration(parts, monkeypatch):
-    monkeypatch.setattr(acceptable_paths, "_ATTEMPTS", [(10**6, parts)])
+    monkeypatch.setattr(acceptable, "_ATTEMPTS", [(10**6, parts)])
     for seed in range(8):
         problem = changed(random_problem(seed, 7, 24, 4, 200), stance="pessimistic")
         tolls, risk, params = np.random.default_rng(seed).integers(0, 2, 24), problem.link_risk[""], problem.params

@@ -6,8 +6,8 @@ from typing import Any, Protocol, Self, runtime_checkable
 from numpy.typing import NDArray
 
 from bilevel_toll.core.abilities.separable import Cuttable
-from bilevel_toll.network.acceptable_paths import Pair, Roads
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import Pair, Roads
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,7 @@ class ContainerPaths(ChoiceBlock):
         return [flow.routing for flow in self.standalone]
 
     def pricing(self, run: Run) -> PathPricing:
-        return PathPricing(self)
+        return PathPricing(self, self.network, self.unit, whole=self.whole)
 
     def prefers_formulation(self) -> bool:
         return False

@@ -4,8 +4,8 @@ import numpy as np
 
 from bilevel_toll.core.abilities.carriers import CarrierNetwork
 from bilevel_toll.followers.hazmat.shipping import Shipping, typical
-from bilevel_toll.network.acceptable_paths import Pair, Roads
 from bilevel_toll.network.graph import Graph
+from bilevel_toll.network.paths.acceptable import Pair, Roads
 
 TYPICAL_TRIP = 10.0  # its cost, and its harm, in those units
 

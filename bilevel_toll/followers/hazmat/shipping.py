@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from bilevel_toll.errors import DataError, listing, suggest
-from bilevel_toll.network.acceptable_paths import Pair, Roads
 from bilevel_toll.network.graph import Floats, Graph
+from bilevel_toll.network.paths.acceptable import Pair, Roads
 from bilevel_toll.schema import Schema
 
 _TIE = 1e-9  # paths whose costs differ by this share are equally cheap

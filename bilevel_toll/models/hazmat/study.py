@@ -8,8 +8,8 @@ import numpy as np
 from bilevel_toll.errors import DataError, suggest
 from bilevel_toll.followers.hazmat.shipping import Shipment, first_fault
 from bilevel_toll.models.hazmat import problem as template
-from bilevel_toll.network.acceptable_paths import Roads
 from bilevel_toll.network.graph import Floats, Graph
+from bilevel_toll.network.paths.acceptable import Roads
 from bilevel_toll.readers.links import graph_of, link_positions, read_coordinates, tollable_of
 from bilevel_toll.readers.tables import Table, study_table
 from bilevel_toll.schema import Schema

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from operator import add
 
-from bilevel_toll.network.acceptable_paths import Detours, Path, along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import Detours, Path, along
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from bilevel_toll.errors import OutOfTime
-from bilevel_toll.network.acceptable_paths import Detours, Path, along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import Detours, Path, along
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
 from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, Oracle
 from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_toll.network.acceptable_paths import along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import along
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle, Routes
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bilevel_toll.core.abilities.carriers import CarrierNetwork
-from bilevel_toll.network.acceptable_paths import Detours, Path, along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import Detours, Path, along
 from bilevel_toll.solvers.run import Run
 
 NOISE = 1e-8  # a difference in harm or cost, in these units, that is put down to rounding

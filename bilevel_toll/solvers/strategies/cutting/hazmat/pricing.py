@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bilevel_toll.network.acceptable_paths import Path, along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import Path, along
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS
 from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle, Routes

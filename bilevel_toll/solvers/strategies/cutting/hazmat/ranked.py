@@ -19,8 +19,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bilevel_toll.network.acceptable_paths import Path, along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import Path, along
 from bilevel_toll.solvers.strategies.cutting.hazmat.choices import Choice
 from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING
 from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bilevel_toll.core.abilities.separable import Separator
-from bilevel_toll.network.acceptable_paths import along
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.network.paths.acceptable import along
 from bilevel_toll.solvers.numerics.moves import Moves, improvements
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
