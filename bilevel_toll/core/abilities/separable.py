@@ -1,11 +1,8 @@
 """What a block must offer to be solved by cutting planes."""
 
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from bilevel_toll.network.graph import Floats
-
-if TYPE_CHECKING:
-    from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
 
 
 class Separator:
@@ -24,7 +21,7 @@ class Separator:
     cuts_fractions = False
     condition: str | None = None
 
-    def __init__(self, master: "BlockMaster") -> None:
+    def __init__(self, master: Any) -> None:
         self.master = master
 
     def reply(self, inputs: Floats) -> Floats:
@@ -63,5 +60,5 @@ class Separable(Cuttable, Protocol):
     def formulations(self) -> dict[str, str | None]:
         """Which of `ranked`, `big-m` and `balas` it has, if any, each with why it cannot be used, or None."""
 
-    def separator(self, master: "BlockMaster", formulation: str | None) -> Separator:
+    def separator(self, master: Any, formulation: str | None) -> Separator:
         """A fresh separator, in the block's usual formulation unless one is named."""

@@ -15,7 +15,6 @@ from bilevel_toll.network.graph import Floats
 
 if TYPE_CHECKING:
     from bilevel_toll.solvers.run import Run
-    from bilevel_toll.solvers.single_level import LinearProgram
 
 
 class Iterate(Protocol):
@@ -32,7 +31,7 @@ class Iterate(Protocol):
         """The sparse derivatives of the smooth outputs by the amounts, which will move by at most `radius`."""
 
     def step(
-        self, program: LinearProgram, radius: Floats, penalty: float, run: Run, *, cautious: bool
+        self, program: Any, radius: Floats, penalty: float, run: Run, *, cautious: bool
     ) -> tuple[Self, Floats] | None:
         """Add the block's columns and rows to a program that maximises, and return where it leads, with its solution.
 

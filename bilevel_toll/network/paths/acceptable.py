@@ -3,16 +3,13 @@
 import heapq
 import math
 from collections.abc import Container, Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from bilevel_toll.errors import OutOfTime, ReplyLimitError
 from bilevel_toll.network.graph import Floats, Graph
 from bilevel_toll.network.paths.multigraph import Multigraph
-
-if TYPE_CHECKING:
-    from bilevel_toll.solvers.run import Run
 
 Path = tuple[int, ...]
 Pair = tuple[int, int]
@@ -27,6 +24,12 @@ class TooManyPathsError(ReplyLimitError):
     """The worst acceptable path is hard to find in general, and this search has met its limit."""
 
     reason = "path_limit"
+
+
+class Stoppable(Protocol):
+    @property
+    def stopped(self) -> bool:
+        """Whether the work must end."""
 
 
 class Roads:
@@ -73,7 +76,7 @@ class Detours:
     """
 
     def __init__(
-        self, roads: Roads, pair: Pair, length: Floats, to_go: Floats, band: float, run: "Run | None" = None
+        self, roads: Roads, pair: Pair, length: Floats, to_go: Floats, band: float, run: Stoppable | None = None
     ) -> None:
         self.roads, self.pair, self.band, self._run = roads, pair, band, run
         with np.errstate(invalid="ignore"):

@@ -31,6 +31,8 @@ class TollSearch(Separator):
     the leader minds it.
     """
 
+    master: BlockMaster
+
     def __init__(self, master: BlockMaster, oracle: Oracle) -> None:
         super().__init__(master)
         leader, self.oracle = master.leader, oracle
