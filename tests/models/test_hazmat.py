@@ -11,11 +11,13 @@ import pytest
 from scipy.optimize import linprog
 
 import bilevel_toll as bt
-from bilevel_toll.followers.hazmat import Carriers, paths, ranked
+from bilevel_toll.followers.hazmat import Carriers
 from bilevel_toll.io.study import read_study
 from bilevel_toll.models import hazmat
 from bilevel_toll.network.graph import Graph
+from bilevel_toll.network.paths import acceptable
 from bilevel_toll.solvers.strategies.cutting import program
+from bilevel_toll.solvers.strategies.cutting.hazmat import ranked
 
 METHODS = [
     ("cutting-plane-ranked", True),
@@ -105,7 +107,7 @@ def by_enumeration(problem, rows=(), toll_cost=0.0):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_every_method_matches_enumeration(seed, monkeypatch):
-    monkeypatch.setattr(ranked, "_FIRST_MENU", 1 + seed % 3)
+    monkeypatch.setattr(ranked, "SETTINGS", replace(ranked.SETTINGS, first_menu=1 + seed % 3))
     problem = random_problem(seed)
     best = by_enumeration(problem)
     for strategy, strengthen in METHODS:
@@ -176,8 +178,7 @@ def test_masters_agree_on_networks_too_large_to_enumerate(seed):
 
 
 def test_menus_that_outgrow_their_limit_hand_over_to_the_big_m_master(nine_node, monkeypatch):
-    monkeypatch.setattr(ranked, "_FIRST_MENU", 0)
-    monkeypatch.setattr(ranked, "_LARGEST_MENU", 0)
+    monkeypatch.setattr(ranked, "SETTINGS", replace(ranked.SETTINGS, first_menu=0, largest_menu=0))
     result = hazmat.solve(nine_node)
     assert (result.status, result.strategy) == ("optimal", "cutting-plane-big-m")
     assert result.objective == pytest.approx(NINE_NODE)
@@ -185,7 +186,7 @@ def test_menus_that_outgrow_their_limit_hand_over_to_the_big_m_master(nine_node,
 
 @pytest.mark.parametrize("parts", [0, 3, 48])
 def test_best_and_worst_paths_match_enumeration(parts, monkeypatch):
-    monkeypatch.setattr(paths, "_ATTEMPTS", [(10**6, parts)])
+    monkeypatch.setattr(acceptable, "_ATTEMPTS", [(10**6, parts)])
     for seed in range(8):
         problem = changed(random_problem(seed, 7, 24, 4, 200), stance="pessimistic")
         tolls, risk, params = np.random.default_rng(seed).integers(0, 2, 24), problem.link_risk[""], problem.params
@@ -248,7 +249,7 @@ def test_units_do_not_matter(nine_node, money, danger, extended):
 
 @pytest.mark.parametrize("strategy", ["cutting-plane-ranked", "cutting-plane-big-m"])
 def test_materials_have_their_own_tolls(nine_node, strategy, monkeypatch):
-    monkeypatch.setattr(program, "_SMALLEST_PART", 2)
+    monkeypatch.setattr(program, "LOOP", replace(program.LOOP, smallest_part=2))
     risks = {"gas": nine_node.link_risk[""], "acid": nine_node.link_risk[""][::-1]}
     shipments = [replace(shipment, material=name) for shipment in nine_node.shipments for name in risks]
     result = hazmat.solve(replace(nine_node, risk=risks, shipments=shipments), strategy=strategy)
@@ -307,7 +308,6 @@ def test_an_impossible_addition_is_infeasible(three_path):
     ("spoil", "message"),
     [
         (lambda m: m.add_component("square", pyo.Constraint(expr=m.toll[1] ** 2 <= 1)), "'square' is not linear"),
-        (lambda m: m.add_component("one", pyo.SOSConstraint(var=m.toll, sos=1)), "'one' cannot be added"),
         (lambda m: m.del_component("harm"), "must come from hazmat.build"),
     ],
 )
@@ -316,6 +316,16 @@ def test_additions_that_the_master_cannot_hold_are_refused(three_path, spoil, me
     spoil(model)
     with pytest.raises(bt.ModelError, match=message):
         hazmat.solve(three_path, model=model)
+
+
+def test_an_ordered_set_is_left_to_a_local_search(three_path):
+    """One toll cannot deter two paths, so no toll is best."""
+    model = hazmat.build(three_path)
+    model.one = pyo.SOSConstraint(var=model.toll, sos=1)
+    with pytest.raises(bt.ModelError, match="'one' cannot be added"):
+        hazmat.solve(three_path, model=model, strategy="cutting-plane-ranked")
+    result = hazmat.solve(three_path, model=model)
+    assert (result.status, result.objective) == ("feasible", pytest.approx(20.02))
 
 
 def test_an_optimist_may_have_a_nonlinear_leader(three_path):

@@ -1,18 +1,8 @@
 """What a block must offer to be solved by cutting planes."""
 
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
-from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
-
-if TYPE_CHECKING:
-    from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
-
-
-class ReplyLimitError(ModelError):
-    """A reply was too hard to find. The search ends with its best answer, and with `reason` as its stop reason."""
-
-    reason = "reply_limit"
 
 
 class Separator:
@@ -31,7 +21,7 @@ class Separator:
     cuts_fractions = False
     condition: str | None = None
 
-    def __init__(self, master: "BlockMaster") -> None:
+    def __init__(self, master: Any) -> None:
         self.master = master
 
     def reply(self, inputs: Floats) -> Floats:
@@ -56,14 +46,19 @@ class Separator:
 
 
 @runtime_checkable
-class Separable(Protocol):
-    """A block that can give its worst reply, and the cuts from it."""
+class Cuttable(Protocol):
+    """A block over whose inputs and outputs a linear master can be built."""
 
     def units(self) -> tuple[Floats, Floats]:
         """An ordinary size for each input, and for each output."""
 
+
+@runtime_checkable
+class Separable(Cuttable, Protocol):
+    """A block that can give its worst reply, and the cuts from it."""
+
     def formulations(self) -> dict[str, str | None]:
         """Which of `ranked`, `big-m` and `balas` it has, if any, each with why it cannot be used, or None."""
 
-    def separator(self, master: "BlockMaster", formulation: str | None) -> Separator:
+    def separator(self, master: Any, formulation: str | None) -> Separator:
         """A fresh separator, in the block's usual formulation unless one is named."""

@@ -8,14 +8,14 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
 from scipy import sparse
 
+from bilevel_toll.core.abilities.steppable import Iterate, SearchSpace
 from bilevel_toll.core.algebra.expressions import evaluate, holding, variables_in
+from bilevel_toll.core.leader.scaled import ScaledLeader
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
-from bilevel_toll.solvers.strategies.columns.leader import Leader
-from bilevel_toll.solvers.strategies.columns.nonlinear.ability import Iterate, SearchSpace
-from bilevel_toll.solvers.strategies.columns.nonlinear.settings import SETTINGS
+from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS
 
 _TUNING = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7, "presolve": "off"}
 _SLACK = 2e-7  # by which a row may be broken, relative to its largest term
@@ -39,7 +39,7 @@ class SmoothLeader:
 
     def __init__(self, problem: Problem, space: SearchSpace) -> None:
         smooth, outputs = space.sizes.size, len(problem.blocks[0].outputs())
-        self.leader = leader = Leader.read(problem, np.append(space.sizes, np.ones(outputs - smooth)))
+        self.leader = leader = ScaledLeader.of(problem, np.append(space.sizes, np.ones(outputs - smooth)))
         self._used = np.r_[:smooth, outputs : leader.cost.size]
         self._variables, self._size = [leader.variables[j] for j in self._used], leader.size[self._used]
         self._lower, self._upper = leader.lower[outputs:], leader.upper[outputs:]
