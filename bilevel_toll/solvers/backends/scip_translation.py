@@ -26,6 +26,10 @@ from bilevel_toll.solvers.backends.scaled import REMOTE, Scaling
 from bilevel_toll.solvers.run import Run
 
 _ORDINARY = 1 / 4, 4
+_BEYOND_QUADRATIC = {
+    "expr/pow/expandmaxexponent": 1,  # multiplied out, a higher power would lose its curvature and its accuracy
+    "propagating/obbt/freq": -1,  # in SCIP 10, tightening bounds by linear programs can cut off the optimum
+}
 
 
 def ordered_sets(model: Any) -> list[Any]:
@@ -92,8 +96,8 @@ class Translation:
             return total, float(form.constant) / divisor
         self._curved = True
         self._keeps_factors = form.nonlinear_expr.polynomial_degree() != 2
-        if self._keeps_factors:  # multiplied out, a higher power would lose its curvature and its accuracy
-            self.scip.setParam("expr/pow/expandmaxexponent", 1)
+        if self._keeps_factors:
+            self.scip.setParams(_BEYOND_QUADRATIC)
         try:
             factor, rest = self._split(form.nonlinear_expr)
         except (ArithmeticError, NotImplementedError, TypeError, ValueError) as error:
