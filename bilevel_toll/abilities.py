@@ -2,8 +2,8 @@
 
 from bilevel_toll.core.abilities.boundable import Boundable, Sample, ValueFunction
 from bilevel_toll.core.abilities.differentiable import Differentiable, Response
-from bilevel_toll.solvers.strategies.columns.ability import Column, Group, Priceable, Priced, Pricing
-from bilevel_toll.solvers.strategies.cutting.ability import Separable, Separator
+from bilevel_toll.core.abilities.priceable import Column, Group, Priceable, Priced, Pricing
+from bilevel_toll.core.abilities.separable import Separable, Separator
 
 __all__ = [
     "Boundable",

@@ -3,15 +3,8 @@
 from bilevel_toll.solvers.catalogue import Entry, Role
 from bilevel_toll.solvers.strategies.alternating.strategy import Alternating
 from bilevel_toll.solvers.strategies.bounding.strategy import BranchAndBound
-from bilevel_toll.solvers.strategies.columns.methods import ArcFlow, ColumnGeneration, Direct, Sequential
-from bilevel_toll.solvers.strategies.columns.nonlinear.methods import Global, Multistart
-from bilevel_toll.solvers.strategies.cutting.cutting_plane import (
-    BalasCuts,
-    BigMCuts,
-    CuttingPlane,
-    RankedCuts,
-    ValueFunction,
-)
+from bilevel_toll.solvers.strategies.columns.methods import ColumnGeneration, Direct, Sequential
+from bilevel_toll.solvers.strategies.cutting.cutting_plane import CuttingPlane, NamedMaster, ValueFunction
 from bilevel_toll.solvers.strategies.cutting.tree.strategy import BranchAndCut
 from bilevel_toll.solvers.strategies.decomposition.strategy import Decomposition
 from bilevel_toll.solvers.strategies.descent.ascent import AscentA1, AscentA2
@@ -29,6 +22,7 @@ from bilevel_toll.solvers.strategies.kkt.strong_duality import StrongDuality
 from bilevel_toll.solvers.strategies.nonconvex.discretisation import Discretisation
 from bilevel_toll.solvers.strategies.path_pricing.strategy import NetworkPricing
 from bilevel_toll.solvers.strategies.sampling.evolution import Evolution
+from bilevel_toll.solvers.strategies.sequential_lp.methods import Global, Multistart
 from bilevel_toll.solvers.strategies.switching.baselines import Approximation, Incremental
 from bilevel_toll.solvers.strategies.switching.search import SwitchingSearch
 
@@ -41,20 +35,37 @@ ENTRIES = (
     Entry(PathGeneration(), Role.COMPLETE),
     Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK),
     Entry(LinkBased(), Role.COMPLETE, on_request=_CROSS_CHECK),
-    Entry(ColumnGeneration(), Role.COMPLETE, stand_in=Entry(LabelledPaths(), Role.COMPLETE), reads_stated=True),
-    Entry(Direct(), Role.COMPLETE, reads_stated=True),
-    Entry(ArcFlow(), Role.COMPLETE, reads_stated=True),
-    Entry(Sequential(), Role.COMPLETE, reads_stated=True),
-    Entry(Global(), Role.COMPLETE, is_final=True, reads_stated=True),
+    Entry(ColumnGeneration(), Role.COMPLETE, stand_in=Entry(LabelledPaths(), Role.COMPLETE)),
+    Entry(
+        Direct("direct", "solves the block's whole formulation, with any kind of row; for small problems"),
+        Role.COMPLETE,
+    ),
+    Entry(
+        Direct(
+            "arc-flow",
+            "solves the block's whole formulation, which for paths has a variable for each commodity and arc",
+        ),
+        Role.COMPLETE,
+        on_request="it is another name for direct",
+    ),
+    Entry(Sequential(), Role.COMPLETE, on_request="column-generation finds better answers and bounds"),
+    Entry(Global(), Role.COMPLETE, is_final=True),
+    Entry(Multistart(), Role.COMPLETE, is_final=True),  # nothing follows it, so it keeps no time for others
     Entry(NetworkPricing(), Role.COMPLETE),
     Entry(Decomposition(), Role.COMPLETE),
-    Entry(RankedCuts(), Role.COMPLETE, reads_stated=True),
-    Entry(BigMCuts(), Role.COMPLETE, is_final=True, reads_stated=True),
     Entry(
-        BalasCuts(),
+        NamedMaster("ranked", "a master over each follower's least harmful replies, listed as they are needed"),
+        Role.COMPLETE,
+    ),
+    Entry(
+        NamedMaster("big-m", "a disjunction for each reply that has been met, with proved big-M values"),
+        Role.COMPLETE,
+        is_final=True,
+    ),
+    Entry(
+        NamedMaster("balas", "a disjunction for each reply that has been met, as its convex hull"),
         Role.COMPLETE,
         on_request="it runs on request, since its master is larger than that of cutting-plane-big-m",
-        reads_stated=True,
     ),
     Entry(BranchAndCut(), Role.COMPLETE),
     Entry(Discretisation(), Role.COMPLETE),
@@ -66,7 +77,6 @@ ENTRIES = (
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
     Entry(StrongDuality(), Role.PROOF, on_request="its products of multipliers and decisions are slower than sos1"),
     Entry(SwitchingSearch(), Role.LOCAL, stand_in=Entry(Sensitivity(), Role.LOCAL)),
-    Entry(Multistart(), Role.LOCAL, is_final=True, reads_stated=True),
     Entry(Neighbourhood(), Role.LOCAL),
     Entry(Alternating(), Role.LOCAL),
     Entry(Sensitivity(), Role.LOCAL),

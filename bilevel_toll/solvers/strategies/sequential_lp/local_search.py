@@ -9,8 +9,8 @@ import numpy as np
 from bilevel_toll.network.compiled import clock
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.columns.nonlinear.linearisation import Point, SmoothLeader
-from bilevel_toll.solvers.strategies.columns.nonlinear.settings import SETTINGS, Schedule
+from bilevel_toll.solvers.strategies.sequential_lp.linearisation import Point, SmoothLeader
+from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS, Schedule
 
 
 def local_search(

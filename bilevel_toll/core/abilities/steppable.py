@@ -4,14 +4,17 @@ A step moves some amounts, such as link flows, of which the block's first output
 outputs are in units of the block's choosing, in which they are about 1.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import LinearProgram
+
+if TYPE_CHECKING:
+    from bilevel_toll.solvers.run import Run
 
 
 class Iterate(Protocol):
@@ -28,7 +31,7 @@ class Iterate(Protocol):
         """The sparse derivatives of the smooth outputs by the amounts, which will move by at most `radius`."""
 
     def step(
-        self, program: LinearProgram, radius: Floats, penalty: float, run: Run, *, cautious: bool
+        self, program: Any, radius: Floats, penalty: float, run: Run, *, cautious: bool
     ) -> tuple[Self, Floats] | None:
         """Add the block's columns and rows to a program that maximises, and return where it leads, with its solution.
 
@@ -82,6 +85,9 @@ class Steppable(Protocol):
 
     def proof_refusal(self) -> str | None:
         """Why the expansion is too large for a global solver, or None."""
+
+    def proof_reservation(self) -> str | None:
+        """Why a global solver should be used only on request, or None."""
 
     def strengthen(self) -> None:
         """After `expand`, add rows that every reply meets, and that help a global solver."""
