@@ -77,9 +77,12 @@ def activities(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> tuple[
 
 
 def implied_bounds(
-    matrix: sparse.csr_array, limits: Floats, lower: Floats, upper: Floats, integer: Any
+    matrix: sparse.csr_array, limits: Floats, lower: Floats, upper: Floats, integer: Any, *, is_padded: bool = True
 ) -> tuple[Floats, Floats]:
-    """Bounds narrowed by the rows, which have lower and upper `limits`. Bounds that would cross are left alone."""
+    """Bounds narrowed by the rows, which have lower and upper `limits`. Bounds that would cross are left alone.
+
+    An integer's bound allows for rounding. So does any other if it `is_padded`, and it may then lie just outside a row.
+    """
     sides, limits = sparse.vstack([matrix, -matrix]).tocoo(), np.r_[limits[1], -limits[0]]
     kept = np.isfinite(limits[sides.row])
     i, j, a = sides.row[kept], sides.col[kept], sides.data[kept]
@@ -90,6 +93,7 @@ def implied_bounds(
         known = np.bincount(i, open_ended, limits.size)[i] == open_ended
         rest, size = np.bincount(i, least, limits.size)[i] - least, np.bincount(i, abs(least), limits.size)[i]
         rounding = np.where(np.bincount(i, least != 0, limits.size)[i] > (least != 0), 1e-14 * size, 0.0)
+        rounding *= is_padded or np.broadcast_to(integer, lower.shape)[j]
         end, low, high = (limits[i] - rest + rounding) / a, lower.copy(), upper.copy()
         np.minimum.at(high, j, np.where(known & (a > 0), end, math.inf))
         np.maximum.at(low, j, np.where(known & (a < 0), end, -math.inf))

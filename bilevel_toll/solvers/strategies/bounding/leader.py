@@ -21,7 +21,6 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
 
 _ROUNDING = 1e-9
-_ONE_POINT = 1e-13  # of its ends: a range this narrow is what propagation allows for rounding
 _PASSES = 5
 
 
@@ -152,13 +151,17 @@ class RelaxedLeader:
         return bool((box.lower < box.upper)[partners].any())
 
     def narrow(self, box: Box) -> Box | None:
-        """The box less what single rows rule out, or None if nothing is left."""
+        """The box less what single rows rule out, or None if nothing is left.
+
+        It is not padded, since a block has no bound at a corner that lies outside the limits on its inputs.
+        """
         (lower, upper), ceiling = box, self.ceiling.copy()
         if (lower > upper).any():
             return None
         for _ in range(_PASSES if ceiling.size else 0):
             before = np.concatenate([lower, upper, ceiling])
-            lower, upper = implied_bounds(self.rows, np.array([self.floor, ceiling]), lower, upper, self.integer)
+            limits = np.array([self.floor, ceiling])
+            lower, upper = implied_bounds(self.rows, limits, lower, upper, self.integer, is_padded=False)
             least, most = activities(self.rows, lower, upper)
             noise = _ROUNDING * (abs(self.rows) @ np.maximum(_finite(abs(lower)), _finite(abs(upper))))
             if (least > ceiling + noise).any() or (most < self.floor - noise).any():
@@ -168,8 +171,7 @@ class RelaxedLeader:
                 ceiling[other[clear[one]]] = self.floor[other[clear[one]]]
             if np.array_equal(before, np.concatenate([lower, upper, ceiling])):
                 break
-        is_point = ~self.integer & (upper - lower <= _ONE_POINT * _finite(abs(lower)))
-        return Box(lower + 0.0, np.where(is_point, lower, upper) + 0.0)
+        return Box(lower + 0.0, upper + 0.0)
 
     def admits(self, point: Floats) -> bool:
         """Whether the point meets the rows that are kept."""
