@@ -52,7 +52,8 @@ def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] =
     uses += [(row, dual) for block in declared for row, dual in block._duals if not dual.fixed]
     found: dict[int, Any] = {}
     for user, expression in uses:
-        check_time()
+        if declared:  # a block alone is read quickly, and doing nothing is then worth waiting for
+            check_time()
         found.update((id(variable), variable) for variable in _variables(user, expression))
     variables = list(found.values())
 

@@ -1,7 +1,10 @@
 """Each reduction finds its spelling, and leaves alone what only looks like it."""
 
+import math
+
 import pyomo.environ as pyo
 import pytest
+from pyomo.mpec import Complementarity, complements
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
@@ -78,3 +81,31 @@ def test_a_reformulation_keeps_the_users_components():
     m = model(lambda m: m.w)
     m.copies, m.goal = pyo.Constraint(expr=m.w == m.x), pyo.Objective(expr=-m.f.y)
     assert bt.reformulate(m, "sos1").copies.active
+
+
+def test_a_variable_whose_bounds_make_a_follower_convex_stays():
+    m = model()
+    m.z, m.w.bounds = pyo.Var(bounds=(0, 4)), (1, 3)
+    m.f.cost.set_value(m.w * (m.f.y - 2) ** 2)
+    m.defines, m.goal = pyo.Constraint(expr=m.w == m.x - m.z), pyo.Objective(expr=m.f.y + m.w)
+    result = bt.solve(m)
+    assert (result.strategy, result.status, result.objective) == ("sos1", "optimal", pytest.approx(3))
+
+
+def test_a_complementarity_in_a_defined_variable():
+    """Either x = 0 or w = x − 1 = 0, and w may not be negative."""
+    m = model()
+    m.defines, m.goal = pyo.Constraint(expr=m.w == m.x - 1), pyo.Objective(expr=-m.f.y)
+    m.either = Complementarity(expr=complements(m.x >= 0, m.w >= 0))
+    result = bt.solve(m)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-1))
+
+
+def test_a_wide_window_on_a_sum_of_integers_keeps_its_proof():
+    m = model(lambda m: 1)
+    m.n = pyo.Var(range(2), domain=pyo.Integers, bounds=(0, 9))
+    weight = math.pi * m.n[0] + math.e * m.n[1]
+    m.light, m.heavy = pyo.Constraint(expr=weight <= 12), pyo.Constraint(expr=weight >= 9)
+    m.goal = pyo.Objective(expr=m.n[0] + 2 * m.n[1] + m.f.y)
+    result = bt.solve(m)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(4))

@@ -39,6 +39,7 @@ class _Definitions:
     def __init__(self, problem: Problem, equalities: list[Row]) -> None:
         self._problem, self.formulas = problem, ComponentMap()
         self._seen = ComponentSet(problem.parameters)
+        self._seen_in_algebra = ComponentSet(v for follower in problem.followers for v in follower.parameters)
         self._equalities = Counter(id(variable) for row in equalities for variable in row.variables)
         self._mentioned = ComponentSet()
 
@@ -80,9 +81,17 @@ class _Definitions:
             return None
         _, variable, factor = max(best, key=lambda entry: _is_unbounded(entry[1]))
         is_copy = form.is_linear() and len(form.linear_vars) == 2
+        if variable in self._seen_in_algebra and not (is_copy or _keeps_its_shape(variable, form)):
+            return None
         is_name = self._equalities[id(variable)] <= _FEW_EQUALITIES and len(self.formulas) < _MOST_NAMES
         # Substitution fills rows in. Over a block, every row that goes is one less for a penalty to hold.
         return (variable, factor) if problem.blocks or is_copy or is_name else None
+
+
+def _keeps_its_shape(variable: Any, form: Any) -> bool:
+    """Whether a follower that sees the formula stays as linear and as convex as one that sees the variable."""
+    is_whole = all(other is variable or other.is_integer() for other in form.linear_vars)
+    return form.is_linear() and (is_whole or not (variable.has_lb() or variable.has_ub()))
 
 
 def _is_unbounded(variable: Any) -> bool:

@@ -22,12 +22,11 @@ from bilevel_toll.core.algebra.linear import Columns
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction
-from bilevel_toll.core.scaling.factors import Floats
 
 _RESOLUTION = 1e5  # the largest whole coefficient beside which a solver still tells a miss of 1
 _BASE = 256
 _LARGEST_MULTIPLE = 1e15
-_LARGEST_GROUP = 50  # rows over the same variables, among which opposite ones are sought
+_NARROW = 1e-3  # of a row's largest coefficient
 _ROUNDING = 1e-7
 
 
@@ -41,7 +40,7 @@ class _Side(NamedTuple):
 
 
 def split_digits(problem: Problem) -> Reduction | None:
-    if problem.blocks or not problem.has_integers:
+    if not problem.has_integers or problem.blocks:
         return None
     reduction = Reduction()
     has_pessimist = any(follower.pessimistic for follower in problem.followers)
@@ -59,37 +58,44 @@ def split_digits(problem: Problem) -> Reduction | None:
 
 
 def pinning_rows(rows: list[Row]) -> list[Row]:
-    """The rows of several integers that have two limits, or share their variables with another row.
+    """The rows that hold a sum of several integers within a narrow window, alone or with an opposite row.
 
     A solver may meet a lone inequality a little loosely, which loses no answer. A pinned sum can lose them all.
     """
-    rows = [row for row in rows if sum(variable.is_integer() for variable in row.variables) > 1]
     alike = defaultdict(list)
     for row in rows:
-        alike[frozenset(map(id, row.variables))].append(row)
-    return [row for group in alike.values() for row in group if len(row.sides()) == 2 or _has_opposite(row, group)]
+        if sum(variable.is_integer() for variable in row.variables) > 1:
+            alike[frozenset(map(id, row.variables))].append(row)
+    groups = [group for group in alike.values() if len(group) > 1 or len(group[0].sides()) == 2]
+    return [row for group in groups for row in _pinning(group)]
 
 
-def _has_opposite(row: Row, group: list[Row]) -> bool:
-    def direction(side: Row) -> Floats:
-        body = Columns(row.variables).linear(side.sides()[0][0] * side.body)
-        slopes = np.array([body.terms.get(j, 0.0) if body else 0.0 for j in range(len(row.variables))])
-        return slopes / (abs(slopes).max() or math.nan)
-
-    if not 1 < len(group) <= _LARGEST_GROUP:
-        return False
-    own = direction(row)
-    return any(np.allclose(own, -direction(other), rtol=1e-12, atol=0.0) for other in group)
+def _pinning(group: list[Row]) -> list[Row]:
+    """Among rows over the same variables. Each is divided by its largest coefficient, so parallel ones are equal."""
+    columns, parallel = Columns(group[0].variables), defaultdict(list)
+    for row in group:
+        if (body := columns.linear(row.body)) is not None and body.terms:
+            largest = max(sorted(body.terms.items()), key=lambda term: abs(term[1]))[1]
+            direction = tuple(f"{body.terms.get(j, 0.0) / largest + 0.0:.9e}" for j in range(len(row.variables)))
+            parallel[direction].append(
+                (row, sorted((limit - body.constant) / largest for limit in (row.lower, row.upper)))
+            )
+    found = []
+    for members in parallel.values():
+        floors, ceilings = zip(*(limits for _, limits in members), strict=True)
+        if min(ceilings) - max(floors) <= _NARROW:
+            found += [row for row, _ in members]
+    return found
 
 
 def unresolved_row(problem: Problem) -> Row | None:
     """A row of integers that pins a sum more finely than a solver can tell, and has no digits to be split into."""
-    for rows in (problem.rows, *(follower.rows for follower in problem.followers)) if problem.has_integers else ():
+    if not problem.has_integers or problem.blocks:
+        return None
+    for rows in (problem.rows, *(follower.rows for follower in problem.followers)):
         for row in pinning_rows(rows):
-            form = generate_standard_repn(row.body, quadratic=False)
-            is_plain = form.is_linear() and all(variable.is_integer() for variable in row.variables)
-            is_narrow = row.is_equality or len(row.sides()) == 1
-            if is_plain and is_narrow and form.linear_vars and not lattice_step(form.linear_coefs, _RESOLUTION):
+            coefficients = generate_standard_repn(row.body, quadratic=False).linear_coefs
+            if all(variable.is_integer() for variable in row.variables) and not lattice_step(coefficients, _RESOLUTION):
                 return row
     return None
 
