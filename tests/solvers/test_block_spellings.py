@@ -90,3 +90,12 @@ def test_others_run_if_no_tolls_reach_the_optimum():
     result, flow = bt.solve(neutral_tolls("plain", 0.2), time_limit=20), 7 - 8**0.5
     assert result.verified
     assert result.objective == pytest.approx(flow * (10 + flow) + (10 - flow) * (18 - flow), rel=1e-5)
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_one_assignment_is_the_optimum_under_free_tolls(spelling):
+    m = pyo.ConcreteModel()
+    m.drivers = bt.TrafficEquilibrium(*two_roads(), toll=decide(m, spelling, [1, 2], 0, 10))
+    aim(m, spelling, m.drivers.total_cost)
+    assert_proved(bt.solve(m, "path-generation"), "path-generation", 139.5)
+    assert pyo.value(m.drivers.toll[2] - m.drivers.toll[1]) == pytest.approx(1)

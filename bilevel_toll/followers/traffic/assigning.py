@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from bilevel_toll.core.abilities.assignable import Assigned, Principle
+from bilevel_toll.core.algebra.expressions import is_number
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.followers.traffic.certificate import check
 from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.followers.traffic.optimum import Planner
@@ -21,9 +23,15 @@ class TrafficAssigner:
         self._planner: Planner | None = None
 
     def principle(self, cost: Any) -> Principle | None:
-        if cost is self._block.figures().get(("beckmann", 0), self):
+        total = self._block.component("total_cost")
+        terms = weighted_terms(cost, lambda node: node is total)
+        terms_that_count = [(weight, term) for weight, term in terms if not is_number(term) or term]
+        if len(terms_that_count) != 1 or terms_that_count[0][0] != 1:
+            return None
+        term = terms_that_count[0][1]
+        if term is self._block.figures().get(("beckmann", 0)):
             return "user"
-        is_total = cost is self._block.component("total_cost")
+        is_total = term is total
         return "system" if is_total and not uncovered(self._block, Proof.FIRST_BEST) else None
 
     def is_unique(self) -> bool:
