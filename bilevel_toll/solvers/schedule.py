@@ -34,7 +34,7 @@ class Shares:
     """
 
     trial: float = 0.1
-    longest_trial: float = 1.0
+    longest_trial: float = 3.0
     largest_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75

@@ -81,6 +81,8 @@ class Presolve:
 
     def _respell(self, check_time: Callable[[], None]) -> Problem:
         """A formula that has taken a variable's place can leave a row of long integers."""
+        if not (self.conditioned.followers or self.conditioned.blocks):
+            return self.conditioned  # only solvers will read it, and its own variables suit them best
         respelt = self._extend(SPELLINGS, check_time)
         return respelt if respelt is self.conditioned else self._extend((split_digits,), check_time)
 
