@@ -1,8 +1,8 @@
 """Running a plan's strategies in turns, and sharing the time between them.
 
-A strategy that brings both answers and a proof gets all the time. Otherwise a proof gets a short trial, which settles
-most small problems. The local strategies then take turns of growing length, for as long as they make progress, and the
-proofs go on from their best answer.
+A strategy that brings both answers and a proof gets all the time. Otherwise a proof gets two short trials, with a local
+strategy between them, which settle most small problems.
+The local strategies then take turns for as long as they make progress, and the proofs go on from their best answer.
 """
 
 import math
@@ -24,6 +24,7 @@ class Shares:
     Attributes:
         trial: For a proof's trial. More settles more problems at once, and is lost on the others.
         longest_trial: The same, in seconds.
+        growth: From a proof's first trial to a local strategy's turn, and from that to the second trial.
         largest_trial: The most variables for which a trial is worth its setting up.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
         large_local: The same on a problem that is too large for a trial, where a proof is unlikely.
@@ -34,7 +35,8 @@ class Shares:
     """
 
     trial: float = 0.1
-    longest_trial: float = 3.0
+    longest_trial: float = 1.0
+    growth: float = 3.0
     largest_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75
@@ -72,21 +74,31 @@ class Schedule:
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
         is_small = bool(problem.blocks) or len(problem.variables) <= SHARES.largest_trial
-        while proofs and local and is_small and not problem.blocks and self._is_open():
-            seconds = min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
-            if not self._turn(proofs[0], seconds, is_trial=True).has_ended:
-                break
+        trial = min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
+        if proofs and local and is_small and not problem.blocks:
+            self._try_proofs(trial / SHARES.growth)
+            if proofs and self._is_open():
+                self._turn(local[0], trial)
+            self._try_proofs(trial * SHARES.growth)
         if has_searched := bool(proofs):
             seconds = (SHARES.local if is_small else SHARES.large_local) * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
+        if problem.blocks and len(proofs) > 1:  # the first may never end, so after its trial it goes last
+            self._try_proofs(trial)
+            proofs[:] = [*proofs[1:], *proofs[:1]]
         for entry in list(proofs):
             if self._is_open():
                 self._turn(entry, self.run.remaining * (1.0 if entry is proofs[-1] else SHARES.rival_proof))
-        if not has_searched or (
-            math.isfinite(self.run.remaining) and self.run.remaining > SHARES.least_round * self.run.elapsed
-        ):
+        has_time_left = SHARES.least_round * self.run.elapsed < self.run.remaining < math.inf
+        if has_time_left or not has_searched:
             self._search(self.run.remaining)
         self._conclude()
+
+    def _try_proofs(self, seconds: float) -> None:
+        """Give the first proof a short turn, and the next one too if that ends by itself."""
+        proofs = self._waiting[Role.PROOF]
+        while proofs and self._is_open() and self._turn(proofs[0], seconds, is_trial=True).has_ended:
+            pass
 
     def _search(self, seconds: float) -> None:
         """Give the local strategies equal turns. Those that gained in their last one then share what is left."""

@@ -28,7 +28,8 @@ from bilevel_toll.solvers.run import Run
 _ORDINARY = 1 / 4, 4
 _BEYOND_QUADRATIC = {
     "expr/pow/expandmaxexponent": 1,  # multiplied out, a higher power would lose its curvature and its accuracy
-    "propagating/obbt/freq": -1,  # in SCIP 10, tightening bounds by linear programs can cut off the optimum
+    "presolving/donotaggr": True,  # in SCIP 10, replacing a member of an ordered set can cut off the optimum
+    "propagating/obbt/freq": -1,  # and so can tightening bounds by linear programs
 }
 
 
@@ -61,7 +62,6 @@ class Translation:
             items = list(members.get_items())
             add = scip.addConsSOS1 if members.level == 1 else scip.addConsSOS2
             add([self._column(variable) for variable, _ in items], weights=[weight for _, weight in items])
-            scip.setParam("presolving/donotaggr", True)  # SCIP 10 can cut off the optimum once a member is replaced
         total, constant = self._expression(objective, minimised(objective), self.scaling.unit)
         self._cost, self._constant, self.epigraph = minimised(objective), constant, None
         if not isinstance(total, pyscipopt.Expr) or total.degree() > 1 or horizon < math.inf:
