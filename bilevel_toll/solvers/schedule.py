@@ -1,8 +1,8 @@
 """Running a plan's strategies in turns, and sharing the time between them.
 
 A strategy that brings both answers and a proof gets all the time. Otherwise a proof gets two short trials, with a local
-strategy between them, which settle most small problems.
-The local strategies then take turns for as long as they make progress, and the proofs go on from their best answer.
+strategy between them, which settle most small problems. The local strategies then take turns for as long as they make
+progress, and the proofs go on from their best answer.
 """
 
 import math

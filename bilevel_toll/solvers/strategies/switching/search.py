@@ -97,7 +97,7 @@ class _LocalSearch:
     def run(self) -> None:
         evaluator, polished = self.evaluator, self.evaluator.idle
         switches, record = evaluator.switches.usable.sum(), -math.inf
-        solves = least_solves = EFFORT.solves * (EFFORT.patience + 1 if self.options.time_limit else 1)
+        solves = EFFORT.solves
         is_large = switches > ACCURACY.most_dense
         evaluator.settle(self._pass(evaluator.idle, ACCURACY.strong_damping))  # a first answer, should time be short
         for count, (name, start, damping) in enumerate(self._starts(), 1):
@@ -107,7 +107,7 @@ class _LocalSearch:
             self.end_round(name, **figures(design))
             spent = evaluator.reduced.evaluations
             if evaluator.best.net_gain > record + evaluator.progress:
-                solves, record = max(least_solves, EFFORT.patience * spent), evaluator.best.net_gain
+                solves, record = max(EFFORT.solves, EFFORT.patience * spent), evaluator.best.net_gain
             is_enough = count >= max(switches, EFFORT.polish_every) or (count >= EFFORT.starts and spent >= solves)
             is_last = count == self.options.starts if self.options.starts else is_enough
             if (is_last or count % EFFORT.polish_every == 0 or is_large) and evaluator.best is not polished:

@@ -13,7 +13,7 @@ class Effort:
     Attributes:
         starts: The fewest, unless there are fewer switches.
         solves: The fewest replies, so that quick starts are made in greater number.
-        patience: Times the replies that it took to find the best design. A time limit adds so many times `solves`.
+        patience: Times the replies that it took to find the best design.
         polish_every: Starts between two polishes of the best design.
         perturbations: Random changes to the levels in one polish, since the same switches have several optima.
         second_looks: Moves whose levels are fitted although they lost at first sight.
