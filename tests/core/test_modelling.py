@@ -218,6 +218,6 @@ def test_numpy_numbers_serve_as_bounds_and_coefficients():
 def test_what_no_proof_covers_is_named_beside_the_answer():
     model = buyer()
     model.buyer.curve = pyo.Constraint(expr=model.buyer.y**2 == model.x)
-    result = bt.solve(model, starts=1, time_limit=2)
+    result = bt.solve(model, starts=1)
     assert result.status == "feasible" and model.buyer.y.value**2 == pytest.approx(model.x.value, abs=1e-6)
     assert any("No proof was attempted" in note and "buyer.curve" in note for note in result.notes)

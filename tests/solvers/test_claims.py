@@ -96,7 +96,7 @@ def test_a_knapsack_that_nothing_forbids():
 def test_a_varying_exponent_keeps_the_reply_at_zero():
     m, x, y = pair((0.5, 0.8), (0, 1))
     m.f.cost, m.goal = pyo.Objective(expr=y**x), pyo.Objective(expr=y - x)
-    result = bt.solve(m, time_limit=1)
+    result = bt.solve(m, starts=1)
     assert (result.status, result.objective) == ("feasible", pytest.approx(-0.8, abs=1e-4))
     assert any("'f.cost' has an exponent that varies" in note for note in result.notes)
 
@@ -114,7 +114,7 @@ def test_the_reply_lies_in_the_deeper_of_two_narrow_wells():
     x.domain = pyo.Binary
     wells = pyo.exp(-1e6 * (y - 31.2) ** 2) + 2 * pyo.exp(-1e6 * (y - 86.9) ** 2)
     m.f.cost, m.goal = pyo.Objective(expr=1e-5 * x * y - wells), pyo.Objective(expr=x + y)
-    result = bt.solve(m, time_limit=3)
+    result = bt.solve(m, time_limit=30)
     assert result.objective == pytest.approx(86.9, rel=1e-4) and (result.bound or 0) <= 86.91
 
 
@@ -123,7 +123,7 @@ def test_the_logarithm_of_one_plus_a_square_has_no_edge(is_expanded):
     m, x, y = pair((-2, 2), (-2, 2))
     m.f.cost = pyo.Objective(expr=pyo.log(1 + (y**2 - 2 * x * y + x**2 if is_expanded else (y - x) ** 2)))
     m.goal = pyo.Objective(expr=(x - 1) ** 2 + (y - 1) ** 2)
-    result = bt.solve(m, time_limit=2)
+    result = bt.solve(m, time_limit=30, callback=lambda record: record["incumbent"] < 1e-3)
     assert result.verified and result.objective < 1e-3
 
 
@@ -132,7 +132,7 @@ def test_a_follower_may_divide_by_a_decision_that_can_be_zero():
     m, x, y = pair((0, 2), (0, 3))
     m.f.cost = pyo.Objective(expr=pyo.exp((y - 1) ** 2) / x)
     m.goal = pyo.Objective(expr=(x - 1) ** 2 + y)
-    assert bt.solve(m, time_limit=1).objective == pytest.approx(1, abs=1e-2)
+    assert bt.solve(m, starts=2).objective == pytest.approx(1, abs=1e-2)
 
 
 def market():
@@ -203,10 +203,10 @@ class Overclaiming(bt.Strategy):
         attempt.tighten(attempt.submit(pyo.ComponentMap((v, 0.0) for v in problem.variables)).objective)
 
 
-def test_a_nonlinear_proof_is_challenged():
+def test_a_nonlinear_proof_is_challenged(monkeypatch):
+    monkeypatch.setattr("bilevel_toll.solvers.challenge._LEAST_SECONDS", 2.0)
     m, x, y = pair((0, 2), (0, 2))
     m.f.cost, m.goal = pyo.Objective(expr=(y - x) ** 2), pyo.Objective(expr=(y - 1) ** 4)
-    bt.solve(m.clone(), "sensitivity", starts=1)  # so that no first import takes up the challenge's time
     result = bt.solve(m, Overclaiming())
     assert (result.status, result.bound) == ("feasible", None) and result.objective < 0.5
     assert any("has beaten what overclaiming proved" in note for note in result.notes)

@@ -26,7 +26,12 @@ _SETTINGS = {
     "constraints/SOS1/sepafreq": -1,  # SCIP 10's bound cuts for these sets can cut off the optimum
     "constraints/nonlinear/reformbinprods": False,  # it misreads a power of an integer that presolve makes binary
 }
-_CAUTIOUS = {"numerics/feastol": 1e-6, "lp/scaling": 2, "constraints/nonlinear/tightenlpfeastol": False}
+_CAUTIOUS = {
+    "numerics/feastol": 1e-6,
+    "lp/scaling": 2,
+    "constraints/nonlinear/tightenlpfeastol": False,
+    "presolving/donotaggr": True,
+}
 # On a large system, SCIP's own Ipopt has MUMPS order it by METIS, which can abort the process.
 _LARGEST_NLP = 1000  # rows and columns
 _FEW_COLUMNS = 30  # branching settles such a model sooner than these heuristics end

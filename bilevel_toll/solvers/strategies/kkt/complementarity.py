@@ -1,6 +1,7 @@
 """What the strategies built on complementarity pairs share: who they accept, polishing, and the global solve."""
 
 import math
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
@@ -69,9 +70,17 @@ def face_model(copy: WorkingCopy) -> SmoothModel:
             row.activate()
 
 
-def solve_single_level(copy: WorkingCopy, pairs: list[Pair], attempt: Attempt, step: str, *, valid: bool) -> Solution:
+def solve_single_level(
+    copy: WorkingCopy,
+    pairs: list[Pair],
+    attempt: Attempt,
+    step: str,
+    *,
+    valid: bool,
+    scip: dict[str, Any] | None = None,
+) -> Solution:
     """Solve the copy globally and submit its answer. With `valid`, it is a relaxation, so its bound counts."""
-    run = attempt.run
+    run = attempt.run.part(scip=scip | attempt.run.options.scip) if scip else attempt.run
     found = attempt.incumbent if attempt.history else None  # by a search, and not by doing nothing
     start = None if found is None else _completed(copy, pairs, found.values, run.part(0.1))
     lacks_start = found is None and len(pairs) >= _MANY_PAIRS and is_linear_model(copy.model)

@@ -15,6 +15,7 @@ from bilevel_toll.solvers.strategies.kkt.duality import define_duality
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _MOST_EXPANDED_PAIRS = 40
+_UNAGGREGATED = {"presolving/donotaggr": True}  # a variable that presolve writes as far bound − slack loses its digits
 
 
 class Sos1(Strategy):
@@ -38,7 +39,11 @@ class Sos1(Strategy):
         if problem.has_steep_edge:
             attempt.notes.append("A follower has a root that can reach 0, where KKT can fail, so no bound is claimed.")
         copy, pairs = _build(problem, attempt.run, fritz_john=True)
-        solve_single_level(copy, pairs, attempt, self.name, valid=not problem.has_steep_edge)
+        rejected, valid = attempt.rejected, not problem.has_steep_edge
+        solve_single_level(copy, pairs, attempt, self.name, valid=valid)
+        if attempt.rejected is not rejected and not (attempt.closed or attempt.run.stopped):
+            copy, pairs = _build(problem, attempt.run, fritz_john=True)
+            solve_single_level(copy, pairs, attempt, self.name, valid=valid, scip=_UNAGGREGATED)
         if not (attempt.closed or attempt.run.stopped or all(f.has_linear_rows for f in problem.followers)):
             solve_single_level(*_build(problem, attempt.run), attempt, self.name, valid=False)
 
