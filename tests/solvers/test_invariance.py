@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import bilevel_toll as bt
-from tests.support.families import FAMILIES
-from tests.support.restating import CHANGES, leaders_of, tighter_box
+from tests.support.families import FAMILIES, integer, pessimistic
+from tests.support.restating import CHANGES, leaders_of, loose_bounds, tighter_box
 
 SEEDS = range(int(os.environ.get("ENUMERATION_SEEDS", "3")))
 
@@ -34,6 +34,13 @@ def test_a_change_keeps_the_verdict(seed, family):
         model = build()
         factor, shift = change(model, np.random.default_rng(seed))
         assert_verdict(bt.solve(model, time_limit=30), optimum, factor, shift)
+
+
+@pytest.mark.parametrize("family", [integer, pessimistic])
+def test_far_bounds_on_integers_that_misled_presolve(family):
+    build, optimum = family(50)
+    loose_bounds(model := build(), np.random.default_rng(50))
+    assert_verdict(bt.solve(model, time_limit=30), optimum)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

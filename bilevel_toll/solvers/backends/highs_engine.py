@@ -21,6 +21,7 @@ _SETTINGS = {
     "mip_abs_gap": 1e-9,
     "presolve_rule_off": 64,  # "forcing row" can call a feasible model infeasible when a range is below the tolerance
 }
+_ROUNDING = 1e-15
 _IN_COST_UNITS = ("objective_bound", "objective_target")
 _pool = threading.local()  # HiGHS keeps a pool of workers for each thread that calls it, and fails on another size
 
@@ -120,11 +121,19 @@ class Engine:
     def _configure(self, run: Run, gap: float, mixed: bool) -> None:
         spent = 0.0 if mixed else self._highs.getRunTime()  # the simplex clock runs on from one solve to the next
         options: dict[str, Any] = {"threads": run.options.threads or 1, "random_seed": run.options.seed}
-        options |= {"mip_rel_gap": float(gap), "time_limit": spent + run.remaining} | run.options.highs
+        options |= {"mip_rel_gap": float(gap), "time_limit": spent + run.remaining}
+        options["presolve"] = "off" if mixed and self._has_far_bound() else self._tuning.get("presolve", "choose")
+        options |= run.options.highs
         given = self._tuning | options
         options |= {name: given[name] / self._unit for name in _IN_COST_UNITS if name in given}
         configure_threads(options["threads"])
         self._set_options(options)
+
+    def _has_far_bound(self) -> bool:
+        """Whether rounding at some bound exceeds the tolerance. Presolve can then cut off the optimum."""
+        assert self._held is not None
+        ends = abs(self._held.box[np.isfinite(self._held.box)])
+        return bool(_ROUNDING * ends.max(initial=0.0) > self._tuning.get("mip_feasibility_tolerance", 1e-6))
 
     def _set_options(self, options: dict[str, Any]) -> None:
         for name, value in options.items() - self._options.items():
