@@ -54,7 +54,7 @@ class _Restatement:
 
     def _add_variables(self, block: Any, variables: list[Any]) -> None:
         new = [variable for variable in variables if variable.parent_block() is None]
-        holder = _attach(block, "restated", pyo.VarList())
+        holder = attach(block, "restated", pyo.VarList())
         for variable in new:
             twin = self._twins[id(variable)] = holder.add()
             twin.domain, twin.bounds = variable.domain, bounds(variable)
@@ -63,7 +63,7 @@ class _Restatement:
     def _write_level(self, block: Any, objective: Any | None, rows: list[Row]) -> None:
         if isinstance(objective, Goal):
             self._twins[id(objective.source)].set_value(self._translated(objective.expr))
-        further = _attach(block, "restated_rows", pyo.ConstraintList())
+        further = attach(block, "restated_rows", pyo.ConstraintList())
         for row in rows:
             self._check_time()
             relation = between(row.lower, self._translated(row.body), row.upper)
@@ -79,6 +79,11 @@ class _Restatement:
         return folded(substitute(expression, self._leaves))
 
 
-def _attach(block: Any, name: str, component: Any) -> Any:
+def attach(block: Any, name: str, component: Any) -> Any:
+    """Add a component under a name that the user has not taken."""
     block.add_component(unique_component_name(block, name), component)
     return component
+
+
+def add_block(parent: Any, name: str) -> Any:
+    return attach(parent, name, pyo.Block(concrete=True))

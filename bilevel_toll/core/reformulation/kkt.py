@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.core import expr as ex
 from pyomo.mpec import Complementarity, complements
 from pyomo.repn import generate_standard_repn
@@ -24,6 +23,7 @@ from bilevel_toll.core.algebra.expressions import bounds, ordinary_size, set_siz
 from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.problem import FollowerProblem
+from bilevel_toll.core.reformulation.cloning import add_block
 
 _FAR, _HORIZON = 1e8, 1e6
 
@@ -77,13 +77,6 @@ class Conditions:
     follower: FollowerProblem
     block: Any
     multipliers: list[Multiplier]
-
-
-def add_block(parent: Any, name: str) -> Any:
-    """A new block on `parent`, under a name that the user has not taken."""
-    block = pyo.Block(concrete=True)
-    parent.add_component(unique_component_name(parent, name), block)
-    return block
 
 
 def define_kkt(follower: FollowerProblem, *, fritz_john: bool = False) -> Conditions:

@@ -12,8 +12,8 @@ from bilevel_toll.core.algebra.expressions import nearest_allowed, ordinary_size
 from bilevel_toll.core.algebra.rows import Complement, between
 from bilevel_toll.core.analysis import analyse
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.reformulation.cloning import write_model
-from bilevel_toll.core.reformulation.kkt import Conditions, add_block, define_kkt, within_reach
+from bilevel_toll.core.reformulation.cloning import add_block, write_model
+from bilevel_toll.core.reformulation.kkt import Conditions, define_kkt, within_reach
 
 if TYPE_CHECKING:
     from bilevel_toll.solvers.run import Run

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from bilevel_toll.core.algebra.expressions import evaluate, interval, is_constant, substitute, variables_in
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.area_tariff.algebra import define_link_choice, define_path_choice
 from bilevel_toll.followers.area_tariff.bounding import TariffValue

@@ -16,7 +16,7 @@ from pyomo.mpec import Complementarity, complements
 
 from bilevel_toll.core.abilities.carriers import CarrierNetwork
 from bilevel_toll.core.algebra.rows import between
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 
 
 def define_conditions(carriers: Any, network: CarrierNetwork) -> None:

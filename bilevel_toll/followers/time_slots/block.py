@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from bilevel_toll.core.abilities.supportable import Proposal
 from bilevel_toll.core.algebra.expressions import evaluate, is_constant
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import ModelError
 from bilevel_toll.followers.time_slots import algebra

@@ -20,7 +20,7 @@ from scipy import sparse
 from bilevel_toll.core.abilities.steerable import Target
 from bilevel_toll.core.algebra.expressions import bounds, is_number, substitute, variables_in
 from bilevel_toll.core.algebra.rows import between
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.followers.traffic.features import Proof, uncovered
 from bilevel_toll.followers.traffic.optimum import Optimum, optimum_of
 from bilevel_toll.followers.traffic.outputs import Outputs

@@ -2,13 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from graphlib import TopologicalSorter
 from typing import Any
 
-import numpy as np
 from pyomo.common.collections import ComponentSet
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from bilevel_toll.core.abilities.differentiable import Differentiable, Response
 from bilevel_toll.core.abilities.layout import HasDiscreteInputs
@@ -19,9 +15,6 @@ from bilevel_toll.core.refusal import Refusal, unfit
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
 from bilevel_toll.solvers.oracles.plain import PlainResponse
 from bilevel_toll.solvers.run import Run
-
-MOST_SWEEPS = 200  # of best replies in turn, among followers who see each other
-SETTLED = 1e-10  # a relative change in their outputs at which the sweeps end
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,23 +82,6 @@ def oracles_of(problem: Problem) -> list[Oracle]:
         outputs = [*follower.variables, *follower.duals.values()]
         oracles.append(Oracle(problem, follower, follower.parameters, outputs, follower.parameters))
     return oracles
-
-
-def reply_order(oracles: list[Oracle]) -> list[list[int]]:
-    """Groups of positions, each after those whose outputs it sees. The members of a group see each other."""
-    if len(oracles) <= 1:
-        return [[0]] * len(oracles)
-    owner = {id(output): position for position, oracle in enumerate(oracles) for output in oracle.outputs}
-    sees = [(k, owner[id(v)]) for k, oracle in enumerate(oracles) for v in oracle.parameters if id(v) in owner]
-    if not sees:
-        return [[position] for position in range(len(oracles))]
-    graph = sparse.coo_array((np.ones(len(sees)), np.transpose(sees)), shape=(len(oracles),) * 2)
-    count, group_of = connected_components(graph, connection="strong")
-    order = TopologicalSorter[int](dict.fromkeys(range(count), ()))
-    for later, earlier in ((group_of[k], group_of[seen]) for k, seen in sees):
-        if later != earlier:
-            order.add(later, earlier)
-    return [np.flatnonzero(group_of == group).tolist() for group in order.static_order()]
 
 
 def unsloped_variables(problem: Problem) -> ComponentSet:

@@ -2,12 +2,13 @@
 
 import math
 from copy import copy
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, ordinary_size
+from bilevel_toll.core.algebra.expressions import bounds, holding, ordinary_size
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.solvers.run import Run
@@ -20,9 +21,15 @@ class Unadvised:
     """The part of a `Response` that follows from the ranges of its inputs, which are the variables `parameters`."""
 
     def __init__(self, problem: Problem, parameters: list[Any]) -> None:
-        self.parameters = parameters
-        self.span = np.array([_span(problem, variable) for variable in parameters])
-        self.useful = self.span / _STEPS_IN_SPAN
+        self._problem, self.parameters = problem, parameters
+
+    @cached_property
+    def span(self) -> Floats:
+        return np.array([_span(self._problem, variable) for variable in self.parameters])
+
+    @cached_property
+    def useful(self) -> Floats:
+        return self.span / _STEPS_IN_SPAN
 
     def steps(self) -> Floats:
         return self.useful
@@ -42,21 +49,15 @@ class PlainResponse(Unadvised):
 
     def __init__(self, problem: Problem, block: Any, parameters: list[Any]) -> None:
         super().__init__(problem, parameters)
-        self._problem, self._block = problem, block
+        self._block = block
 
     def respond(self, inputs: Floats, gap: float, run: Run) -> Floats | None:
-        with holding(self.given(inputs)):
-            outputs = block_reply(self._problem, self._block, run)
+        with holding(self._problem.with_hidden(self.given(inputs))):
+            outputs = self._block.reply(run)
         return None if outputs is None else np.array(outputs, dtype=float)
 
     def pull_back(self, slope: Floats) -> Floats:
         return np.zeros(self.span.size)
-
-
-def block_reply(problem: Problem, block: Any, run: Run) -> Any | None:
-    """The block's own reply to the present values of the problem's variables."""
-    with holding(ComponentMap((variable, evaluate(formula)) for variable, formula in problem.hidden.items())):
-        return block.reply(run)
 
 
 def _span(problem: Problem, variable: Any) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from bilevel_toll.core.algebra.expressions import interval
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.followers.traffic import terms
 from bilevel_toll.followers.traffic.expansion.limits import ClassLimits, prove_limits
 from bilevel_toll.followers.traffic.expansion.scaled import RANGE, ScaledAlgebra

@@ -14,7 +14,8 @@ from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.follower import Follower
 from bilevel_toll.core.problem import FollowerProblem
-from bilevel_toll.core.reformulation.kkt import add_block, define_kkt
+from bilevel_toll.core.reformulation.cloning import add_block
+from bilevel_toll.core.reformulation.kkt import define_kkt
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.solvers.strategies.cutting.policies import regret_form
 

@@ -15,7 +15,7 @@ from bilevel_toll.core.algebra.expressions import interval
 from bilevel_toll.core.algebra.lattice import lattice_step
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.checking.replies import BLUR
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.reformulation.working_copy import Pair
 
 WIDEST_MARGIN = 1e-5

@@ -24,7 +24,8 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.numerics.functions import SmoothFunctions, finite
 from bilevel_toll.solvers.numerics.region import Region
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
-from bilevel_toll.solvers.oracles.oracle import MOST_SWEEPS, SETTLED, Oracle, oracles_of, reply_order
+from bilevel_toll.solvers.oracles.groups import MOST_SWEEPS, SETTLED, reply_order
+from bilevel_toll.solvers.oracles.oracle import Oracle, oracles_of
 from bilevel_toll.solvers.run import Run
 
 SEARCH_GAP = 1e-9
@@ -170,13 +171,10 @@ class ReducedProblem:
         state = self._state_at(point)
         if self.leader.problem.followers:
             self._set_preferences(state)
+        change = max(SETTLED, gap * self._is_rough)
         for group in self._order:
-            for _ in range(MOST_SWEEPS):
-                before = state.copy() if len(group) > 1 else state
-                if not all(self.replies[position].respond(state, gap, self.run) for position in group):
-                    return False
-                if before is state or np.allclose(state, before, rtol=max(SETTLED, gap * self._is_rough), atol=0.0):
-                    break
+            if not group.settle(state, lambda k: self.replies[k].respond(state, gap, self.run), self.run, change):
+                return False
         self.state = state
         return True
 
@@ -234,7 +232,7 @@ class ReducedProblem:
         state, count = self.state if state is None else state, self.start.size
         slope = self.functions.gradient(state, weights / self.sizes)
         for group in reversed(self._order):
-            members = [self.replies[position] for position in reversed(group)]
+            members = [self.replies[position] for position in reversed(group.members)]
             negligible = SETTLED * max(abs(slope[member.place]).max(initial=0.0) for member in members)
             for _ in range(MOST_SWEEPS):
                 for member in members:

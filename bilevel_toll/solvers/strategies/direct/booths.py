@@ -9,7 +9,7 @@ from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.expressions import bounds, is_number, minimised, variables_in
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.run import Run

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unrelated
 from bilevel_toll.errors import listing

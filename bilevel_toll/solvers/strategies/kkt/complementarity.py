@@ -9,7 +9,7 @@ from pyomo.common.collections import ComponentMap
 from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.problem import Problem
-from bilevel_toll.core.reformulation.kkt import add_block
+from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.solvers.run import Run

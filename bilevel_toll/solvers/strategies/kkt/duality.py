@@ -8,7 +8,8 @@ import math
 import pyomo.environ as pyo
 
 from bilevel_toll.core.algebra.rows import between
-from bilevel_toll.core.reformulation.kkt import Conditions, add_block
+from bilevel_toll.core.reformulation.cloning import add_block
+from bilevel_toll.core.reformulation.kkt import Conditions
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.solvers.strategies.kkt.big_m_bounds import LARGEST_LIMIT
 from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multiplier_bounds
