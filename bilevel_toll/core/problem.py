@@ -27,11 +27,12 @@ from bilevel_toll.core.algebra.expressions import (
     with_formulas,
 )
 from bilevel_toll.core.algebra.forms import Form, Viewpoint
+from bilevel_toll.core.algebra.integrality import has_whole_vertices
 from bilevel_toll.core.algebra.rows import Complement, Row
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.checking.programs import ParametricProgram
 from bilevel_toll.core.follower import FollowerData
-from bilevel_toll.core.leader.form import LeaderForm
+from bilevel_toll.core.leader.form import LeaderForm, implied_box
 from bilevel_toll.core.refusal import Refusal, unfit
 
 STRICT_MARGIN = 1e-6  # a discrete reply this close to the ε limit, relative to ε or the costs, is outside it
@@ -100,6 +101,11 @@ class FollowerProblem:
     def is_quadratic(self) -> bool:
         """Whether its rows are linear, and its cost at most quadratic."""
         return self.has_linear_rows and self.cost_form.nonlinear is None
+
+    @cached_property
+    def is_integral(self) -> bool:
+        """Whether it has integers, but does as well with them as its linear relaxation does, at every decision."""
+        return self.has_integers and self.is_linear and has_whole_vertices(self.variables, self.forms)
 
     @property
     def kind(self) -> str:
@@ -244,19 +250,19 @@ class Problem:
 
     @cached_property
     def box(self) -> ComponentMap:
-        """Variable ranges, narrowed by the rows that hold one variable and bind whoever chooses it."""
-        box = ComponentMap()
+        """The ranges that are narrower than the variables' bounds, wherever every follower has a reply.
+
+        They follow from the linear rows that bind whoever chooses their variables: the leader's rows that hold no
+        reply, and each follower's that hold no other's.
+        """
         binding = [row for row in self.rows if all(v not in self.reply_variables for v in row.variables)]
-        binding += [row for f in self.followers for row in f.rows if not f.forms[row].is_constant]
-        for row in binding:
-            if len(row.variables) == 1:
-                form = Viewpoint(row.variables, []).form(row.body)
-                if form.is_numeric and form.linear:
-                    ends = sorted((limit - form.constant) / form.linear[0] for limit in (row.lower, row.upper))
-                    lower, upper = box.get(row.variables[0]) or bounds(row.variables[0])
-                    if max(lower, ends[0]) <= min(upper, ends[1]):
-                        box[row.variables[0]] = max(lower, ends[0]), min(upper, ends[1])
-        return box
+        for follower in self.followers:
+            others = ComponentSet(v for v in follower.parameters if v in self.reply_variables)
+            rows = (row for row, form in follower.forms.items() if form.has_fixed_coefficients)
+            binding += [row for row in rows if not (others and any(v in others for v in row.variables))]
+        variables = list(ComponentSet(variable for row in binding for variable in row.variables))
+        ranges = zip(variables, np.transpose(implied_box(variables, binding)).tolist(), strict=True)
+        return ComponentMap((variable, tuple(ends)) for variable, ends in ranges if tuple(ends) != bounds(variable))
 
     def nearest_in_box(self, variable: Any, value: float) -> float:
         """The value in the variable's narrowed range that is closest to `value`."""

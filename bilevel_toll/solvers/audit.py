@@ -102,7 +102,7 @@ def _define_replies(copy: WorkingCopy, follower: FollowerProblem, epsilon: float
     entangled = bool(follower.duals) or any(v in copy.problem.reply_variables for v in follower.parameters)
     has_kkt = not epsilon and convex and not follower.has_integers
     if has_kkt and (entangled or (follower.has_linear_rows and not follower.is_linear)):
-        copy.conditions.append(define_kkt(follower))
+        copy.conditions.append(define_kkt(follower, copy.problem.box))
     elif entangled:
         raise ModelError(
             f"the follower '{follower.name}' has a dual in use or depends on another follower, "

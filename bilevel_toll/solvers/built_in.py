@@ -15,7 +15,9 @@ from bilevel_toll.solvers.strategies.direct.path_generation import PathGeneratio
 from bilevel_toll.solvers.strategies.direct.proposals import SupportedProposals
 from bilevel_toll.solvers.strategies.direct.toll_set import OverTollSet
 from bilevel_toll.solvers.strategies.discrete.strategy import Neighbourhood
+from bilevel_toll.solvers.strategies.enumeration.strategy import Enumeration
 from bilevel_toll.solvers.strategies.kkt.big_m import Balas, BigM
+from bilevel_toll.solvers.strategies.kkt.dualisation import Dualisation
 from bilevel_toll.solvers.strategies.kkt.scholtes import Scholtes
 from bilevel_toll.solvers.strategies.kkt.sos1 import Sos1
 from bilevel_toll.solvers.strategies.kkt.strong_duality import StrongDuality
@@ -67,15 +69,17 @@ ENTRIES = (
         Role.COMPLETE,
         on_request="it runs on request, since its master is larger than that of cutting-plane-big-m",
     ),
+    Entry(Enumeration(), Role.EXHAUSTIVE),
+    Entry(Dualisation(), Role.PROOF),
     Entry(BranchAndCut(), Role.COMPLETE),
     Entry(Discretisation(), Role.COMPLETE),
     Entry(BranchAndBound(), Role.PROOF),
+    Entry(StrongDuality(), Role.PROOF),
     Entry(ValueFunction(), Role.PROOF),
     Entry(CuttingPlane(), Role.PROOF),
     Entry(BigM(), Role.PROOF),
     Entry(Sos1(), Role.PROOF, opener=_PROPOSALS),
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
-    Entry(StrongDuality(), Role.PROOF, on_request="its products of multipliers and decisions are slower than sos1"),
     Entry(SwitchingSearch(), Role.LOCAL, stand_in=Entry(Sensitivity(), Role.LOCAL)),
     Entry(Neighbourhood(), Role.LOCAL),
     Entry(Alternating(), Role.LOCAL),

@@ -15,6 +15,7 @@ from bilevel_toll.solvers.strategy import Strategy
 class Role(Enum):
     """What a strategy brings, which decides its share of the time."""
 
+    EXHAUSTIVE = auto()  # answers, and a proof whose length it can foresee. It goes on where its last turn ended
     COMPLETE = auto()  # answers from the start, and a proof
     PROOF = auto()  # a proof, though it may take long to meet an answer
     LOCAL = auto()  # answers alone
@@ -61,6 +62,10 @@ class Entry:
         if other and other.strategy.needs and self.lacks_ability(presolve) and not other.lacks_ability(presolve):
             return other.named(self.name)
         return self
+
+    def for_problem(self, presolve: Presolve) -> "Entry":
+        """This entry, in the role that it has on a problem that it accepts."""
+        return replace(self, role=Role.COMPLETE) if self.strategy.finds_answers(self.problem(presolve)) else self
 
     def is_brief(self, presolve: Presolve) -> bool:
         return self.strategy.is_brief(self.problem(presolve))

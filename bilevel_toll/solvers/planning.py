@@ -59,9 +59,8 @@ def plan(presolve: Presolve, requested: str, known: dict[str, Entry], *, thoroug
         ) is not None:
             refusals[name] = refusal
     chosen = [entry for name, entry in known.items() if name not in refusals] or _last_resort(presolve, known, refusals)
-    order = (
-        [Role.COMPLETE, Role.LOCAL, Role.PROOF] if presolve.stated.blocks else [Role.COMPLETE, Role.PROOF, Role.LOCAL]
-    )
+    chosen = [entry.for_problem(presolve) for entry in chosen]
+    order = [Role.EXHAUSTIVE, Role.COMPLETE, *([Role.LOCAL] if presolve.stated.blocks else []), Role.PROOF, Role.LOCAL]
     return Plan(known, sorted(chosen, key=lambda entry: order.index(entry.role)), refusals)
 
 

@@ -1,8 +1,9 @@
 """Running a plan's strategies in turns, and sharing the time between them.
 
-A strategy that brings both answers and a proof gets all the time. Otherwise a proof gets two short trials, with a local
-strategy between them, which settle most small problems. The local strategies then take turns for as long as they make
-progress, and the proofs go on from their best answer.
+An exhaustive strategy goes first, for as long as its end is in sight, and a rival gets turns between its own. A
+strategy that brings both answers and a proof then gets all the time. Otherwise a proof gets two short trials, with a
+local strategy between them, which settle most small problems. The local strategies then take turns for as long as they
+make progress, and the proofs go on from their best answer.
 """
 
 import math
@@ -31,6 +32,9 @@ class Shares:
         spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
         least_round: Of the local strategies' time. A shorter round would go on setting up.
         rival_proof: For a proof that has another behind it.
+        rival_turn: Of the time that an exhaustive strategy foresees, for a rival that may be far quicker.
+        optimism: By how much an exhaustive strategy may be expected to speed up after its first turn, as it learns.
+        longest_exhaustion: The most seconds that it may foresee and go on, without a time limit.
         open_ended: Seconds for a step that may never end and is not needed for an answer, without a time limit.
     """
 
@@ -43,6 +47,9 @@ class Shares:
     spare_turns: float = 0.5
     least_round: float = 0.1
     rival_proof: float = 0.7
+    rival_turn: float = 0.3
+    optimism: float = 100.0
+    longest_exhaustion: float = 600.0
     open_ended: float = 10.0
 
 
@@ -69,7 +76,9 @@ class Schedule:
 
     def carry_out(self) -> None:
         """Run strategies until one settles the problem. If all fail with nothing to show, raise the last error."""
-        problem, (complete, proofs, local) = self.attempt.presolve.reduced, self._waiting.values()
+        problem, (exhaustive, complete, proofs, local) = self.attempt.presolve.reduced, self._waiting.values()
+        if exhaustive:
+            self._exhaust(exhaustive[0])
         while complete and self._is_open():
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
@@ -92,7 +101,22 @@ class Schedule:
         has_time_left = SHARES.least_round * self.run.elapsed < self.run.remaining < math.inf
         if has_time_left or not has_searched:
             self._search(self.run.remaining)
+        if exhaustive and self._is_open():  # nothing else could use the time
+            self._turn(exhaustive[0])
         self._conclude()
+
+    def _exhaust(self, entry: Entry) -> None:
+        """Give it turns of growing length, until it ends or foresees that it cannot."""
+        seconds = min(SHARES.trial * self.run.remaining, SHARES.longest_trial) / SHARES.growth
+        optimism, rival_seconds = SHARES.optimism, 0.0
+        while self._is_open() and not self._turn(entry, seconds).has_ended:
+            foreseen, rivals = self.attempt.foreseen_seconds, self._waiting[Role.COMPLETE] + self._waiting[Role.PROOF]
+            if foreseen > optimism * min(self.run.remaining, SHARES.longest_exhaustion):
+                return
+            seconds, optimism = SHARES.growth * seconds, max(optimism / SHARES.growth**2, 1.0)
+            wanted = min(seconds, SHARES.rival_turn * min(foreseen, self.run.remaining))
+            if rivals and wanted > 2 * rival_seconds and self._is_open():  # it starts anew each time
+                self._turn(rivals[0], rival_seconds := wanted, is_trial=True)
 
     def _try_proofs(self, seconds: float) -> None:
         """Give the first proof a short turn, and the next one too if that ends by itself."""

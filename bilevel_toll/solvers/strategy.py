@@ -47,6 +47,9 @@ class Attempt(Search[Checked]):
         self.idle_seconds: float | None = None  # when doing nothing had been tried: about what one check takes
         self.summary: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
+        self.whole_run = run  # `run` is only the present turn
+        self.memory: dict[str, Any] = {}  # what a strategy keeps from one of its turns to the next, by its name
+        self.foreseen_seconds = math.inf  # how much longer an exhaustive strategy expects to need
         self._largest_term = 0.0  # of the objective, at the incumbent
 
     @property
@@ -120,6 +123,10 @@ class Strategy:
 
     def is_brief(self, problem: Problem) -> bool:
         """Whether it only makes a short try at this problem, after which the others run as if it had not."""
+        return False
+
+    def finds_answers(self, problem: Problem) -> bool:
+        """Whether, though it is listed for its proof, it finds answers to this problem as well as a local search."""
         return False
 
     def prepare(self, problem: Problem, run: Run) -> object:

@@ -1,7 +1,7 @@
 """A linear or quadratic follower as arrays, which can be filled in for any decision without walking an expression."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, is_number, ordinary_size
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, is_number, ordinary_size, variables_in
 from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.scaling.factors import Floats
@@ -46,6 +46,28 @@ class Program:
         return self.gradient(point) - priced, abs(self.cost) + curved + gross
 
 
+class Slopes(NamedTuple):
+    """The number at position `item[k]` changes by `slope[k]` for each unit of the parameter at `parameter[k]`."""
+
+    item: NDArray[np.intp]
+    parameter: NDArray[np.intp]
+    slope: Floats
+
+
+class Dependence(NamedTuple):
+    """How a scaled program's rows and cost depend on its parameters, as terms slope · parameter · column.
+
+    The cost counts as one more row, after the others. A term in a row's constant has one more column, which is 1. The
+    parameters at the positions `curved` also act in other ways.
+    """
+
+    row: NDArray[np.intp]
+    column: NDArray[np.intp]
+    parameter: NDArray[np.intp]
+    slope: Floats
+    curved: list[int]
+
+
 class Coefficients:
     """Numbers and expressions in some `parameters`. Those that are affine are evaluated all at once."""
 
@@ -68,6 +90,17 @@ class Coefficients:
         self._sizes = np.array([ordinary_size(variable) for variable in parameters])
         self._parameters = parameters
         self.vary = bool(entries or self._others)
+
+    @property
+    def slopes(self) -> "Slopes":
+        """Those of the affine items."""
+        return Slopes(self._item, self._parameter, self._slope)
+
+    @property
+    def curved(self) -> list[int]:
+        """The positions of the parameters that the other items hold."""
+        held = set(map(id, variables_in(self._others.values())))
+        return [k for k, variable in enumerate(self._parameters) if id(variable) in held]
 
     def at(self, decision: Floats) -> Floats:
         """Their values, given those of the parameters. What is left of terms that cancel counts as 0."""
@@ -95,13 +128,14 @@ class ParametricProgram:
         self._cost = Coefficients([cost.linear.get(j, 0.0) for j in range(len(variables))], parameters)
         self._curvature = Coefficients(list(cost.quadratic.values()), parameters)
         self._products, self._scale = np.array(list(cost.quadratic), dtype=np.intp).reshape(-1, 2).T, cost.scale
-        self._entries = Coefficients([a for form in forms.values() for a in form.linear.values()], parameters)
-        places = [(i, j) for i, form in enumerate(forms.values()) for j in form.linear]
-        self._places = np.array(places, dtype=np.intp).reshape(-1, 2).T
+        entries = [(i, j, form.linear[j]) for i, form in enumerate(forms.values()) for j in sorted(form.linear)]
+        self._entries = Coefficients([entry for _, _, entry in entries], parameters)
+        self._places = np.array([(i, j) for i, j, _ in entries], dtype=np.intp).reshape(-1, 2).T
+        self._row_starts = np.cumsum([0, *(len(form.linear) for form in forms.values())])
         self._matrix: Any = None
         self._integer = np.array([variable.is_integer() for variable in variables], dtype=bool)
-        self._box = np.array([bounds(variable) for variable in variables]).reshape(-1, 2) / self.sizes[:, None]
-        self._box[self._integer] = np.floor(self._box[self._integer] * [-1, 1] + 1e-9) * [-1, 1]
+        self.box = np.array([bounds(variable) for variable in variables]).reshape(-1, 2) / self.sizes[:, None]
+        self.box[self._integer] = np.floor(self.box[self._integer] * [-1, 1] + 1e-9) * [-1, 1]
         self._latest: tuple[bytes | None, Program | None] = None, None
         self.moving_rows = np.array([not form.is_numeric for form in forms.values()], dtype=bool)
         self.has_fixed_prices = not (self._cost.vary or self._curvature.vary or self._entries.vary)
@@ -123,19 +157,34 @@ class ParametricProgram:
     def unscaled_duals(self, duals: Floats) -> Floats:
         return duals * self._scale / self._scales
 
+    def dependence(self) -> Dependence:
+        parts = self._constants, self._entries, self._cost
+        constants, entries, costs = (part.slopes for part in parts)
+        rows = np.concatenate([constants.item, self._places[0, entries.item], np.full(costs.item.size, len(self.rows))])
+        columns = np.concatenate(
+            [np.full(constants.item.size, self.sizes.size), self._places[1, entries.item], costs.item]
+        )
+        parameters = np.concatenate([constants.parameter, entries.parameter, costs.parameter])
+        slopes = np.concatenate([constants.slope, entries.slope, costs.slope])
+        slopes *= np.append(self.sizes, 1.0)[columns] / np.append(self._scales, self._scale)[rows]
+        curved = [*(k for part in (*parts, self._curvature) for k in part.curved), *self._curvature.slopes.parameter]
+        return Dependence(rows, columns, parameters, slopes, curved)
+
     def _at(self, decision: Floats) -> Program | None:
         sizes = self.sizes
         parts = (self._constants, self._cost, self._curvature, self._entries)
         constants, cost, curvature, entries = values = [part.at(decision) for part in parts]
         if not all(np.isfinite(part).all() for part in values):
             return None
+        i, j = self._places
         if self._matrix is None or self._entries.vary:
-            (i, j), shape = self._places, (len(self.rows), sizes.size)
-            self._matrix = sparse.csr_array((entries * sizes[j] / self._scales[i], (i, j)), shape=shape)
+            scaled = entries * sizes[j] / self._scales[i]
+            if self._matrix is None or not np.array_equal(scaled, self._matrix.data):
+                self._matrix = sparse.csr_array((scaled, j, self._row_starts), shape=(len(self.rows), sizes.size))
         hessian = None
         if curvature.any():
             i, j = self._products
             half = sparse.csr_array((curvature * sizes[i] * sizes[j] / self._scale, (i, j)), shape=(sizes.size,) * 2)
             hessian = half + half.T
         limits = (self._ends - constants[:, None]) / self._scales[:, None]
-        return Program(cost * sizes / self._scale, self._matrix, limits, self._box, self._integer, hessian)
+        return Program(cost * sizes / self._scale, self._matrix, limits, self.box, self._integer, hessian)

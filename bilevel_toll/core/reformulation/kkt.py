@@ -15,17 +15,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core import expr as ex
 from pyomo.mpec import Complementarity, complements
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.algebra.expressions import bounds, ordinary_size, set_size
+from bilevel_toll.core.algebra.expressions import bounds, interval, ordinary_size, set_size
 from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.problem import FollowerProblem
 from bilevel_toll.core.reformulation.cloning import add_block
 
-_FAR, _HORIZON = 1e8, 1e6
+_LOOSE, _HORIZON, _FAR = 1e2, 1e6, 1e8  # slacks, relative to the size of their row
 
 
 def within_reach(limit: float) -> float:
@@ -79,10 +80,10 @@ class Conditions:
     multipliers: list[Multiplier]
 
 
-def define_kkt(follower: FollowerProblem, *, fritz_john: bool = False) -> Conditions:
-    """Add the conditions to the follower's block, which must be a copy."""
+def define_kkt(follower: FollowerProblem, box: ComponentMap, *, fritz_john: bool = False) -> Conditions:
+    """Add the conditions to the follower's block, which must be a copy. The variables keep within the `box`."""
     block = add_block(follower.block, "kkt")
-    multipliers = _define_multipliers(block, follower)
+    multipliers = _define_multipliers(block, follower, box)
     weight: Any = 1.0
     curved = [multiplier for multiplier in multipliers if not multiplier.form.is_linear]
     if fritz_john and curved and not follower.duals:
@@ -108,16 +109,18 @@ def bound_rows(follower: FollowerProblem) -> dict[Row, Form]:
     return rows
 
 
-def _define_multipliers(block: Any, follower: FollowerProblem) -> list[Multiplier]:
+def _define_multipliers(block: Any, follower: FollowerProblem, box: ComponentMap) -> list[Multiplier]:
     block.multiplier = pyo.VarList(starting_index=0)
     multipliers = []
     edges = {row: form for row, form in follower.domain.items() if row.source.closed}
     inside = [row.relation() for row in follower.domain if row not in edges]
     block.domain_rows = pyo.Constraint(range(len(inside)), rule=lambda _, index: inside[index])
     for row, form in (follower.forms | bound_rows(follower) | edges).items():
-        if form.is_constant and row.source not in follower.duals:
+        if form.is_constant and not _has_dual(follower, row):
             continue  # it restricts the leader, and has no say in which reply is best
         for sign, limit in row.sides()[: 1 if row.is_equality else 2]:
+            if not _has_dual(follower, row) and _is_out_of_reach(row, sign, limit, box):
+                continue
             multipliers.append(Multiplier(row, form, sign / row.scale, limit, block.multiplier.add()))
             set_size(multipliers[-1].variable)
     paired = [index for index, multiplier in enumerate(multipliers) if not multiplier.row.is_equality]
@@ -128,6 +131,15 @@ def _define_multipliers(block: Any, follower: FollowerProblem) -> list[Multiplie
         slack = ex.InequalityExpression((0, multiplier.slack), False)
         multiplier.condition = block.slackness.add(index, complements(multiplier.variable >= 0, slack))
     return multipliers
+
+
+def _has_dual(follower: FollowerProblem, row: Row) -> bool:
+    return row.source.ctype is pyo.Constraint and row.source in follower.duals
+
+
+def _is_out_of_reach(row: Row, sign: int, limit: float, box: ComponentMap) -> bool:
+    """Whether the other rows keep this side far from binding, so that its multiplier is always 0."""
+    return abs(limit) > _LOOSE * row.scale and interval(sign * (limit - row.body), box)[0] > _LOOSE * row.scale
 
 
 def _define_stationarity(block: Any, follower: FollowerProblem, multipliers: list[Multiplier], weight: Any) -> None:
@@ -144,7 +156,7 @@ def _define_duals(block: Any, follower: FollowerProblem, multipliers: list[Multi
     """Tie each dual that the leader uses to its multipliers, in the user's units and sign."""
     terms = defaultdict(list)
     for multiplier in multipliers:
-        if multiplier.row.source.ctype is pyo.Constraint and multiplier.row.source in follower.duals:
+        if _has_dual(follower, multiplier.row):
             weight = -multiplier.weight if len(multiplier.row.sides()) == 2 else abs(multiplier.weight)
             terms[multiplier.row].append(weight * multiplier.row.scale * multiplier.variable)
     block.duals = pyo.ConstraintList()

@@ -56,12 +56,15 @@ class WorkingCopy:
         if self._run is not None:
             self._run.check_time()
 
-    def add_kkt(self, *, fritz_john: bool = False) -> None:
-        """Add the optimality conditions of every convex, continuous follower, and expand the blocks."""
+    def add_kkt(self, *, fritz_john: bool = False, integral: bool = False) -> None:
+        """Add the optimality conditions of every convex, continuous follower, and expand the blocks.
+
+        With `integral`, a follower that `is_integral` gets those of its linear relaxation.
+        """
         for follower, twin in zip(self.problem.followers, self.original.followers, strict=True):
             self.check_time()
-            if not follower.has_integers and twin not in self.original.nonconvex:
-                self.conditions.append(define_kkt(follower, fritz_john=fritz_john))
+            if (not follower.has_integers or (integral and twin.is_integral)) and twin not in self.original.nonconvex:
+                self.conditions.append(define_kkt(follower, self.problem.box, fritz_john=fritz_john))
         for block in self.problem.blocks:
             self.check_time()
             block.expand()

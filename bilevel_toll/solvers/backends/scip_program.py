@@ -59,9 +59,10 @@ def _end(limit: float) -> float | None:
 class Repeated:
     """A small program that is solved exactly, thousands of times, with other limits each time."""
 
-    def __init__(self, arrays: MixedProgram, run: Run) -> None:
-        self._run, self._integer = run, arrays.integer
-        with session(run.part(scip={}), QUICK | {"numerics/feastol": 1e-8}) as scip:
+    def __init__(self, arrays: MixedProgram, run: Run, most_nodes: int = -1) -> None:
+        """A solve that needs more than `most_nodes` raises `SolverError`."""
+        self.run, self._integer = run, arrays.integer
+        with session(run.part(scip={}), QUICK | {"numerics/feastol": 1e-8, "limits/nodes": most_nodes}) as scip:
             scip.setHeuristics(SCIP_PARAMSETTING.OFF)
             scip.setPresolve(SCIP_PARAMSETTING.FAST)
             scip.setSeparating(SCIP_PARAMSETTING.OFF)
@@ -78,10 +79,10 @@ class Repeated:
             scip.chgLhs(self._rows[i], _end(row_lower.item(i)))
         self._limits = limits
         scip.setObjlimit(min(cutoff, scip.infinity()))
-        scip.setParam("limits/time", min(self._run.remaining, scip.infinity()))
+        scip.setParam("limits/time", min(self.run.remaining, scip.infinity()))
         scip.optimizeNogil()
         if (status := scip.getStatus()) == "userinterrupt":
-            self._run.halt("interrupted")
+            self.run.halt("interrupted")
         if status in ("infeasible", "inforunbd"):
             return None
         if status != "optimal":

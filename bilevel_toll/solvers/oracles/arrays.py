@@ -11,10 +11,11 @@ from bilevel_toll.core.checking.replies import blurred
 from bilevel_toll.core.checking.true_replies import optimal_face
 from bilevel_toll.core.problem import FollowerProblem
 from bilevel_toll.core.scaling.factors import Floats
+from bilevel_toll.solvers.oracles.programs import WarmPrograms
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import solve_program
 
-_TIE = 1e-9  # costs that are this close, relative to their terms, tie
+TIE = 1e-9  # costs that are this close, relative to their terms, tie
 
 
 class ArrayReply(NamedTuple):
@@ -31,7 +32,7 @@ class ArraySolver:
 
     def __init__(self, follower: FollowerProblem) -> None:
         self._follower = follower
-        self._first: dict[str, Any] = {}
+        self._first = WarmPrograms()
         self._second: dict[str, Any] = {}
 
     def reply(self, inputs: Floats, slope: Floats, last: ArrayReply | None, run: Run) -> ArrayReply | None:
@@ -42,7 +43,7 @@ class ArraySolver:
         program, preference = blurred(follower, program), -slope if follower.pessimistic else slope
         if last is not None and not follower.epsilon and _is_still_best(last, program, preference):
             return last._replace(program=program, preference=preference)
-        if (found := solve_program(program, run, self._first)).status != "optimal":
+        if (found := self._first.solve(program, run)).status != "optimal":
             return None
         point = found.values
         if (ties := self._ties(program, preference, found.values, found.duals)) is not None:
@@ -59,14 +60,14 @@ class ArraySolver:
             return None
         if program.hessian is not None:
             is_unique = program.hessian.diagonal().all()
-            return None if is_unique else optimal_face(program, optimum, duals, _TIE)
+            return None if is_unique else optimal_face(program, optimum, duals, TIE)
         if not follower.epsilon and _is_parallel(preference, program.cost):
             return None
         if not (follower.epsilon or follower.has_integers):
-            face = optimal_face(program, optimum, duals, _TIE)
+            face = optimal_face(program, optimum, duals, TIE)
             return face if preference[face.box[:, 0] < face.box[:, 1]].any() else None
         allowance = follower.allowance(follower.epsilon) / follower.cost_form.scale
-        most = program.cost @ optimum + allowance + _TIE * (abs(program.cost) @ abs(optimum)) * (not allowance)
+        most = program.cost @ optimum + allowance + TIE * (abs(program.cost) @ abs(optimum)) * (not allowance)
         return replace(
             program, matrix=self._with_cost_row(program), limits=np.vstack([program.limits, [-np.inf, most]])
         )

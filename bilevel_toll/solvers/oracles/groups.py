@@ -20,6 +20,7 @@ class Group:
     """`members` are positions among the oracles. `game` describes them if they are quadratic and see each other."""
 
     def __init__(self, oracles: list[Oracle], members: list[int]) -> None:
+        self.is_settled = True  # whether the last replies in turn came to rest
         self.members, followers = members, [oracles[position].follower for position in members]
         is_declared = all(oracles[position].is_declared for position in members)
         self.game = QuadraticGame.of(oracles[0].problem, followers) if len(members) > 1 and is_declared else None
@@ -38,7 +39,8 @@ class Group:
             before = state.copy()
             if not all(map(respond, self.members)):
                 return False
-            if np.allclose(state, before, rtol=change, atol=0.0):
+            self.is_settled = np.allclose(state, before, rtol=change, atol=0.0)
+            if self.is_settled:
                 break
         return True
 

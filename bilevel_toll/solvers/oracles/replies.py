@@ -44,6 +44,11 @@ class Replies:
                 return None
         return self._values(state)
 
+    @property
+    def are_settled(self) -> bool:
+        """Whether the followers who see each other agreed in their last replies."""
+        return all(group.is_settled for group in self._order)
+
     def _settle(self, state: Floats, run: Run) -> bool:
         return all(group.settle(state, lambda k: self._members[k].respond(state, run), run) for group in self._order)
 

@@ -33,6 +33,6 @@ def define_adversary(copy: WorkingCopy, follower: FollowerProblem, harm: Form, e
     block.rows.add(between(-math.inf, regret, follower.epsilon, costs.scale))
     block.harm = pyo.Objective(expr=at(harm, reply), sense=pyo.maximize)
     rows = [Row.of(constraint, constraint.expr) for constraint in block.rows.values()]
-    copy.conditions.append(define_kkt(FollowerProblem(block, block.harm, rows, reply)))
+    copy.conditions.append(define_kkt(FollowerProblem(block, block.harm, rows, reply), copy.problem.box))
     block.harm.deactivate()
     holder.covered = pyo.Constraint(expr=extra >= at(harm, reply) - at(harm, follower.variables))

@@ -12,19 +12,22 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
+from bilevel_toll.core.algebra.polynomials import polynomial
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unrelated
 from bilevel_toll.errors import listing
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import is_linear_model
-from bilevel_toll.solvers.strategies.kkt.big_m_bounds import LARGEST_LIMIT, USER, Limit, limit_pairs
+from bilevel_toll.solvers.single_level import has_ordered_sets, is_linear_model
+from bilevel_toll.solvers.strategies.kkt.big_m_bounds import USER, Limit, limit_pairs
 from bilevel_toll.solvers.strategies.kkt.complementarity import kkt_refusal, solve_single_level
+from bilevel_toll.solvers.strategies.kkt.identities import apply_identities
 from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multiplier_bounds
+from bilevel_toll.solvers.strategies.kkt.products import define_binary_products
+from bilevel_toll.solvers.strategies.kkt.settings import GLOBAL
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_FEW_PAIRS = 300
 _BATCH = 100  # disjunctions that are transformed between looks at the clock
 
 
@@ -33,18 +36,22 @@ class BigM(Strategy):
     summary = "optimality conditions with binary switches and proved bounds, on HiGHS"
 
     def decline(self, problem: Problem) -> Refusal | None:
-        if refusal := kkt_refusal(problem):
+        if refusal := kkt_refusal(problem, integral=True):
             return refusal
         if problem.blocks or problem.ordered_sets:
             return unrelated(f"HiGHS cannot hold '{(problem.blocks or problem.ordered_sets)[0].name}'")
-        if not problem.leader_is_linear:
-            return unrelated("the leader is nonlinear, and HiGHS solves linear models")
         if any(follower.block._big_m for follower in problem.followers):
             return passed_over("a result that rests on the user's bounds would prove nothing")
-        if sum(len(follower.rows) + 2 * len(follower.variables) for follower in problem.followers) < _FEW_PAIRS:
+        if (
+            sum(len(follower.rows) + 2 * len(follower.variables) for follower in problem.followers)
+            < GLOBAL.least_pairs_for_big_m
+        ):
             return passed_over("with so few pairs, sos1 is done before the bounds would be proved")
+        if any(term.function is not None for term in polynomial(problem.leader.cost)):
+            return unrelated("the leader's objective is more than quadratic, and HiGHS solves linear models")
         for follower in problem.followers:
-            if any(limit == math.inf for limit, _ in prove_multiplier_bounds(follower, problem.box).values()):
+            ranges = prove_multiplier_bounds(follower, problem.box).values()
+            if any(math.isinf(found.upper - found.lower) for found in ranges):
                 return passed_over(f"the rows of '{follower.name}' have no structure that bounds their multipliers")
         return None
 
@@ -99,17 +106,19 @@ class Balas(BigM):
 
 def _bounded(problem: Problem, run: Run) -> tuple[WorkingCopy, list[Pair], list[Limit]]:
     copy = WorkingCopy(problem, run)
-    copy.add_kkt()
+    copy.add_kkt(integral=True)
+    apply_identities(copy)
     pairs = copy.take_pairs()
-    if not is_linear_model(copy.model):
-        raise Declined(Refusal("the followers' optimality conditions are nonlinear, and HiGHS solves linear models"))
+    define_binary_products(copy)
+    if not is_linear_model(copy.model) or has_ordered_sets(copy.model):
+        raise Declined(Refusal("the single-level model is nonlinear, and HiGHS solves linear models"))
     limits = limit_pairs(copy, pairs, run)
     if not run.stopped and (
         missing := next((limit for limit in limits if not limit.usable and limit.supplied is None), None)
     ):
         cause = (
-            f"no bound up to {LARGEST_LIMIT:g} could be proved for the {missing.quantity} of {missing.component}; "
-            "supply one with Follower.big_m, or use sos1"
+            f"no bound up to {GLOBAL.largest_limit:g} could be proved for the {missing.quantity} of "
+            f"{missing.component}; supply one with Follower.big_m, or use sos1"
         )
         raise Declined(Refusal(cause))
     return copy, pairs, limits

@@ -16,23 +16,26 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS, LinearModel, SmoothModel, Solution, is_linear_model, optimize
 from bilevel_toll.solvers.strategies.kkt.active_set import on_face, pinned
 from bilevel_toll.solvers.strategies.kkt.alternation import alternate
+from bilevel_toll.solvers.strategies.kkt.settings import GLOBAL
 from bilevel_toll.solvers.strategy import Attempt
 
 _POLISH_IPOPT = {"bound_relax_factor": 0.0, "mu_init": 1e-4, "bound_push": 1e-6, "tol": 1e-10, "max_iter": 200}
-_MANY_PAIRS = 60  # below this, branching finds a first point as quickly as a heuristic would
-_STRAYED = 5e-5
 _TIGHT = 1e-8
 _FAR = 1e7  # an objective this far out marks a direction worth testing for unboundedness
 
 
-def kkt_refusal(problem: Problem, *, exact: bool = True) -> Refusal | None:
-    """Why optimality conditions cannot stand in for the followers, or None. Unless `exact`, points are enough."""
+def kkt_refusal(problem: Problem, *, exact: bool = True, integral: bool = False) -> Refusal | None:
+    """Why optimality conditions cannot stand in for the followers, or None. Unless `exact`, points are enough.
+
+    With `integral`, the solver keeps integers whole, so the conditions of a relaxation that loses nothing will do.
+    """
     for follower in problem.followers:
         if follower.pessimistic:
             return unrelated(
                 f"the follower '{follower.name}' is pessimistic, and KKT conditions let the leader pick the reply"
             )
-        if (integer := next((v for v in follower.variables if v.is_integer()), None)) is not None:
+        if follower.has_integers and not (integral and follower.is_integral and not follower.duals):
+            integer = next(variable for variable in follower.variables if variable.is_integer())
             return unrelated(f"the follower's variable '{integer.name}' is integer, which KKT conditions do not cover")
     for block in problem.blocks:
         if cause := block.expansion_refusal() or (block.expansion_omits() if exact else None):
@@ -83,7 +86,7 @@ def solve_single_level(
     run = attempt.run.part(scip=scip | attempt.run.options.scip) if scip else attempt.run
     found = attempt.incumbent if attempt.history else None  # by a search, and not by doing nothing
     start = None if found is None else _completed(copy, pairs, found.values, run.part(0.1))
-    lacks_start = found is None and len(pairs) >= _MANY_PAIRS and is_linear_model(copy.model)
+    lacks_start = found is None and len(pairs) >= GLOBAL.least_pairs_for_heuristic and is_linear_model(copy.model)
     if lacks_start and (start := alternate(copy, pairs, run.part(0.3))):
         attempt.submit(copy.to_original(start))
         attempt.end_round("alternation")
@@ -124,7 +127,7 @@ def _submit(copy: WorkingCopy, pairs: list[Pair], values: ComponentMap, attempt:
     if polished.found and (checked := attempt.submit(copy.to_original(polished.values))).certificate.passed:
         with holding(raw):
             loss = attempt.sign * checked.objective - evaluate(minimised(copy.original.objective))
-        if loss <= _STRAYED * max(abs(checked.objective), attempt.unit / 50):
+        if loss <= GLOBAL.loss_in_polishing * max(abs(checked.objective), attempt.unit / 50):
             return True
     return attempt.submit(raw).certificate.passed
 

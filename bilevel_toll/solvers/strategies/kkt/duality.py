@@ -1,9 +1,12 @@
-"""Strong duality for an LP or QP follower min ½yᵀQy + c(x)ᵀy with rows A(x)y <= b(x):
+"""The dual of an LP or QP follower min ½·yᵀQy + c(x)ᵀy with rows A(x)·y <= b(x).
 
-yᵀQy + c(x)ᵀy + λᵀb(x) <= 0.
+Wherever stationarity holds with λ >= 0, the value −½·yᵀQy − λᵀb(x) is at most the follower's least cost. The two are
+equal at an optimal reply.
 """
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -11,19 +14,31 @@ from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.reformulation.kkt import Conditions
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
-from bilevel_toll.solvers.strategies.kkt.big_m_bounds import LARGEST_LIMIT
 from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multiplier_bounds
+from bilevel_toll.solvers.strategies.kkt.settings import GLOBAL
+
+
+def dual_value(conditions: Conditions) -> Any:
+    follower = conditions.follower
+    curvature = follower.view.varying(replace(follower.cost_form, linear={}))
+    return -curvature - follower.cost_form.scale * sum(m.room * m.variable for m in conditions.multipliers)
 
 
 def define_duality(copy: WorkingCopy, conditions: Conditions) -> None:
-    """Add the row, and whatever limits on the multipliers can be proved, since spatial branching needs them."""
+    """Add the row that says that the follower pays no more than its dual's value."""
     copy.check_time()
-    follower, view = conditions.follower, conditions.follower.view
-    primal = sum(slope * view.own[index] for index, slope in view.gradient(follower.cost_form).items())
-    dual = sum(m.room * m.variable for m in conditions.multipliers)
+    follower = conditions.follower
+    gap = follower.varying_cost - dual_value(conditions)
     block = add_block(copy.apart, f"duality_{copy.conditions.index(conditions)}")
-    block.gap = pyo.Constraint(expr=between(-math.inf, primal / follower.cost_form.scale + dual, 0))
-    proved = prove_multiplier_bounds(follower, copy.problem.box)
+    block.gap = pyo.Constraint(expr=between(-math.inf, gap, 0, follower.cost_form.scale))
+    limit_multipliers(copy, conditions)
+
+
+def limit_multipliers(copy: WorkingCopy, conditions: Conditions) -> None:
+    """Impose whatever limits can be proved, since products with the multipliers need them."""
+    if conditions.follower.duals:
+        return
+    proved = prove_multiplier_bounds(conditions.follower, copy.problem.box)
     for multiplier in conditions.multipliers:
-        if (limit := proved[multiplier.row.source][0]) <= LARGEST_LIMIT:
-            multiplier.variable.bounds = -limit if multiplier.row.is_equality else 0, limit
+        ends = proved[multiplier.row.source].of(multiplier)[:2]
+        multiplier.variable.bounds = tuple(end if abs(end) <= GLOBAL.largest_limit else None for end in ends)

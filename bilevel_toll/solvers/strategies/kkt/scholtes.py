@@ -22,13 +22,8 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SmoothModel, Solution
 from bilevel_toll.solvers.strategies.kkt.active_set import on_face, pinned
 from bilevel_toll.solvers.strategies.kkt.complementarity import face_model, kkt_refusal
+from bilevel_toll.solvers.strategies.kkt.settings import SCHOLTES
 from bilevel_toll.solvers.strategy import Attempt, Strategy
-
-_STARTS = 10
-_LOOSE, _TIGHT = (1.0, 100.0), 1e-3  # a loose first relaxation forgets where it began, and a tight one stays close
-_LAST_RELAXATION = 1e-8
-_WIDEST = 1e4
-_MOST_EXPANDED_PAIRS = 400
 
 
 class Scholtes(Strategy):
@@ -48,11 +43,11 @@ class Scholtes(Strategy):
             if isinstance(block, SlowToRelax) and (cause := block.relaxation_reservation()):
                 return passed_over(cause)
         size = sum(block.expanded_size() for block in problem.blocks)
-        return passed_over(f"the equilibrium expands to {size} pairs") if size > _MOST_EXPANDED_PAIRS else None
+        return passed_over(f"the equilibrium expands to {size} pairs") if size > SCHOLTES.most_expanded_pairs else None
 
     def reformulate(self, problem: Problem) -> Any:
         copy, _ = _build(problem)
-        copy.block.relaxation = _LAST_RELAXATION
+        copy.block.relaxation = SCHOLTES.last
         return copy.model
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
@@ -63,15 +58,17 @@ class Scholtes(Strategy):
         copy.check_time()
         copy.block.products.deactivate()
         face = cache(lambda: face_model(copy))
-        known = [] if attempt.incumbent is None else [(_TIGHT, copy.from_original(attempt.incumbent.values))]
+        known = [] if attempt.incumbent is None else [(SCHOLTES.tight, copy.from_original(attempt.incumbent.values))]
         starts = _starts(copy.problem.variables, run)
         for limit, point in chain([next(starts)], known, starts):
             if run.stopped or attempt.closed:
                 break
-            if limit == _TIGHT and copy.problem.reply_variables:  # let the followers answer the drawn decision first
+            if (
+                limit == SCHOLTES.tight and copy.problem.reply_variables
+            ):  # let the followers answer the drawn decision first
                 with pinned(ComponentMap((v, point[v]) for v in copy.problem.leader_variables)):
                     point = _descend(copy, pairs, relaxed, point, (1.0, limit), run)
-            point = _descend(copy, pairs, relaxed, point, (limit, _LAST_RELAXATION), run)
+            point = _descend(copy, pairs, relaxed, point, (limit, SCHOLTES.last), run)
             polished = Solution("unknown")
             if not run.stopped:
                 smooth = face()
@@ -108,12 +105,15 @@ def _descend(
 
 def _starts(variables: list[Any], run: Run) -> Iterator[tuple[float, ComponentMap]]:
     """Each start's first relaxation and point: the model's own values, then a Latin hypercube."""
-    count, rng = run.options.starts or _STARTS, np.random.default_rng(run.options.seed)
-    yield from ((limit, ComponentMap()) for limit in _LOOSE[:count])
-    count = max(count - len(_LOOSE), 0)
+    count, rng = run.options.starts or SCHOLTES.starts, np.random.default_rng(run.options.seed)
+    yield from ((limit, ComponentMap()) for limit in SCHOLTES.loose[:count])
+    count = max(count - len(SCHOLTES.loose), 0)
     strata = rng.permuted(np.tile(np.arange(count), (len(variables), 1)), axis=1)
     for shares in ((strata + rng.random(strata.shape)) / max(count, 1)).T:
-        yield _TIGHT, ComponentMap((v, _place(v, float(share))) for v, share in zip(variables, shares, strict=True))
+        yield (
+            SCHOLTES.tight,
+            ComponentMap((v, _place(v, float(share))) for v, share in zip(variables, shares, strict=True)),
+        )
 
 
 def _place(variable: Any, share: float) -> float:
@@ -121,6 +121,6 @@ def _place(variable: Any, share: float) -> float:
     lower, upper = bounds(variable)
     centre = min(max(variable.value or 0.0, lower), upper)
     reach = 10 * max(ordinary_size(variable), abs(centre))
-    lower = centre - reach if centre - lower > _WIDEST * reach else lower
-    upper = centre + reach if upper - centre > _WIDEST * reach else upper
+    lower = centre - reach if centre - lower > SCHOLTES.widest * reach else lower
+    upper = centre + reach if upper - centre > SCHOLTES.widest * reach else upper
     return lower + share * (upper - lower)

@@ -12,9 +12,11 @@ from bilevel_toll.core.refusal import Refusal, passed_over
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1, kkt_refusal, solve_single_level
 from bilevel_toll.solvers.strategies.kkt.duality import define_duality
+from bilevel_toll.solvers.strategies.kkt.identities import apply_identities
+from bilevel_toll.solvers.strategies.kkt.products import define_binary_products
+from bilevel_toll.solvers.strategies.kkt.settings import GLOBAL
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_MOST_EXPANDED_PAIRS = 40
 _UNAGGREGATED = {"presolving/donotaggr": True}  # a variable that presolve writes as far bound − slack loses its digits
 
 
@@ -23,12 +25,12 @@ class Sos1(Strategy):
     summary = "optimality conditions as SOS1 pairs, solved globally by SCIP; needs no bounds"
 
     def decline(self, problem: Problem) -> Refusal | None:
-        if refusal := kkt_refusal(problem):
+        if refusal := kkt_refusal(problem, integral=True):
             return refusal
         size = sum(block.expanded_size() for block in problem.blocks)
-        if size > _MOST_EXPANDED_PAIRS:
+        if size > GLOBAL.most_expanded_pairs:
             return passed_over(
-                f"the equilibrium expands to {size} pairs; above {_MOST_EXPANDED_PAIRS}, a global solve is slow"
+                f"the equilibrium expands to {size} pairs; above {GLOBAL.most_expanded_pairs}, a global solve is slow"
             )
         return None
 
@@ -50,12 +52,15 @@ class Sos1(Strategy):
 
 def _build(problem: Problem, run: Run | None = None, *, fritz_john: bool = False) -> tuple[WorkingCopy, list[Pair]]:
     copy = WorkingCopy(problem, run)
-    copy.add_kkt(fritz_john=fritz_john)
+    copy.add_kkt(fritz_john=fritz_john, integral=True)
+    is_linear = problem.leader_is_linear or apply_identities(copy)
     for conditions in copy.conditions:
-        if not problem.leader_is_linear and _is_priced(conditions.follower):
+        if not is_linear and _is_priced(conditions.follower):
             define_duality(copy, conditions)
     pairs = copy.take_pairs()
     define_sos1(copy, pairs)
+    if copy.conditions:
+        define_binary_products(copy)
     return copy, pairs
 
 

@@ -50,7 +50,8 @@ class Master:
         twins = dict(zip(problem.followers, copy.problem.followers, strict=True))
         self._twins = {follower: twin for follower, twin in twins.items() if needs_cuts(problem, follower)}
         self._equalities = {twin: Equalities(twin) for twin in self._twins.values()}
-        copy.conditions += [define_kkt(twins[f], fritz_john=True) for f in twins if _is_smooth(problem, f)]
+        smooth = [twin for follower, twin in twins.items() if _is_smooth(problem, follower)]
+        copy.conditions += [define_kkt(twin, copy.problem.box, fritz_john=True) for twin in smooth]
         implied = [row.relation() for twin in self._twins.values() for row in twin.domain]
         copy.block.implied = pyo.Constraint(range(len(implied)), rule=lambda _, index: implied[index])
         self._pairs = copy.take_pairs()

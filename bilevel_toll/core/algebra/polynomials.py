@@ -1,0 +1,118 @@
+"""Expressions with their like terms collected, and the combinations of some that cancel terms of another."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bilevel_toll.core.algebra.expressions import evaluate, is_constant, variables_in
+from bilevel_toll.core.algebra.terms import weighted_terms
+from bilevel_toll.core.scaling.factors import Floats
+
+_ROUNDING = 1e-11  # of the terms that have cancelled
+_DAMPING = 1e-11  # of the normal equations, whose diagonal is about 1
+_BALANCING_PASSES = _REFINEMENTS = 8
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of up to two `variables`, or else some other `function` of them. Equal terms have equal keys."""
+
+    key: tuple[Any, ...]
+    variables: Sequence[Any] = field(compare=False)
+    function: Any = field(default=None, compare=False)
+
+    @classmethod
+    def product(cls, *variables: Any) -> "Term":
+        return cls(tuple(sorted(map(id, variables))), variables)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.function is None and len(self.variables) < 2
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.function is None and len(self.variables) == 2
+
+    def times(self, weight: float) -> Any:
+        if self.function is not None:
+            return weight * self.function
+        if self.is_quadratic:
+            first, second = self.variables
+            return weight * (first**2 if first is second else first * second)
+        return weight * self.variables[0] if self.variables else weight
+
+
+Polynomial = dict[Term, float]
+
+
+def polynomial(expression: Any) -> Polynomial:
+    form, terms = generate_standard_repn(expression), defaultdict[Term, float](float)
+    terms[Term.product()] = form.constant
+    for variable, weight in zip(form.linear_vars, form.linear_coefs, strict=True):
+        terms[Term.product(variable)] += weight
+    for pair, weight in zip(form.quadratic_vars, form.quadratic_coefs, strict=True):
+        terms[Term.product(*pair)] += weight
+    for weight, function in () if form.nonlinear_expr is None else weighted_terms(form.nonlinear_expr):
+        terms[Term((_shape(function),), variables_in([function]), function)] += weight
+    return {term: float(weight) for term, weight in terms.items() if weight}
+
+
+def expression_of(terms: Polynomial) -> Any:
+    return sum(term.times(weight) for term, weight in terms.items())
+
+
+def cancelled(
+    target: Polynomial, others: Sequence[Polynomial], is_unwanted: Callable[[Term], bool]
+) -> tuple[Floats, Polynomial] | None:
+    """Weights w and a rest with no unwanted term, such that target = Σ wₖ·others[k] + rest. None if there are none."""
+    terms = list(dict.fromkeys(term for part in (target, *others) for term in part))
+    position = {term: i for i, term in enumerate(terms)}
+    entries = [(position[term], k, weight) for k, other in enumerate(others) for term, weight in other.items()]
+    i, k, values = np.array(entries, dtype=float).reshape(-1, 3).T
+    matrix = sparse.csr_array((values, (i.astype(int), k.astype(int))), shape=(len(terms), len(others)))
+    wanted = np.array([target.get(term, 0.0) for term in terms])
+    unwanted = np.flatnonzero([is_unwanted(term) for term in terms])
+    weights = _least_squares(matrix[unwanted], wanted[unwanted])
+    rest = wanted - matrix @ weights
+    rest[abs(rest) <= _ROUNDING * (abs(wanted) + abs(matrix) @ abs(weights))] = 0.0
+    if rest[unwanted].any():
+        return None
+    return weights, {term: weight for term, weight in zip(terms, rest.tolist(), strict=True) if weight}
+
+
+def _least_squares(matrix: sparse.csr_array, target: Floats) -> Floats:
+    """The solution of least norm, once rows and columns are balanced. An entry that is only rounding is 0."""
+    if not (matrix.nnz and target.any()):
+        return np.zeros(matrix.shape[1])
+    column_factors = np.ones(matrix.shape[1])
+    for _ in range(_BALANCING_PASSES):
+        by_row, by_column = (_inverse_root(abs(matrix).max(axis=axis).toarray().ravel()) for axis in (1, 0))
+        matrix = sparse.diags_array(by_row) @ matrix @ sparse.diags_array(by_column)
+        target, column_factors = target * by_row, column_factors * by_column
+    normal = splu(sparse.csc_array(matrix.T @ matrix + _DAMPING * sparse.eye_array(matrix.shape[1])))
+    solution = np.zeros(matrix.shape[1])
+    for _ in range(_REFINEMENTS):
+        solution += normal.solve(matrix.T @ (target - matrix @ solution))
+    solution[abs(solution) <= _ROUNDING / 100 * abs(solution).max()] = 0.0
+    return solution * column_factors
+
+
+def _inverse_root(values: Floats) -> Floats:
+    return np.where(values > 0, values, 1.0) ** -0.5
+
+
+def _shape(node: Any) -> Any:
+    """Nested tuples that are equal for expressions that are written alike."""
+    if is_constant(node):
+        return evaluate(node)
+    if node.is_variable_type():
+        return "variable", id(node)
+    if node.is_named_expression_type():
+        return _shape(node.expr)
+    return node.getname(), *map(_shape, node.args)

@@ -1,0 +1,63 @@
+"""Solving one family of linear programs again and again, each time on the solver that is quickest for it."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from bilevel_toll.core.checking.programs import Program
+from bilevel_toll.errors import OutOfTime, SolverError
+from bilevel_toll.solvers.backends.highs_simplex import WarmSimplex
+from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
+from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.single_level import MatrixSolution, solve_program
+
+_MOST_PLAIN_NODES = 300  # branching alone is several times quicker on an easy program, and far slower on a hard one
+_WIDEST_SPREAD = 1e6  # of a program's numbers. Beyond it, the program is scaled again
+
+
+class WarmPrograms:
+    """The programs must all have their entries in the same places. Whatever is unusual goes to `solve_program`."""
+
+    def __init__(self) -> None:
+        self._memory: dict[str, Any] = {}
+        self._simplex: WarmSimplex | None = None
+        self._tree: Repeated | None = None
+        self._first: Program | None = None
+        self._is_plain = True
+
+    def solve(self, program: Program, run: Run) -> MatrixSolution:
+        if self._first is None:
+            self._first, self._is_plain = program, _is_well_scaled(program)
+        if self._is_plain and program.hessian is None and not run.stopped:
+            found = self._by_branching(program, run) if program.integer.any() else self._by_simplex(program, run)
+            if found.status != "unknown":
+                return found
+        return solve_program(program, run, self._memory)
+
+    def _by_simplex(self, program: Program, run: Run) -> MatrixSolution:
+        self._simplex = self._simplex or WarmSimplex(program)
+        return self._simplex.solve(program, run)
+
+    def _by_branching(self, program: Program, run: Run) -> MatrixSolution:
+        """For as long as only the limits change, and few nodes are needed."""
+        first = self._first
+        assert first is not None
+        is_same = program.matrix is first.matrix and np.array_equal(program.cost, first.cost)
+        if is_same and np.array_equal(program.box, first.box) and np.isfinite(program.box[program.cost != 0]).all():
+            arrays = MixedProgram(program.cost, *program.box.T, program.integer, program.matrix, *program.limits.T)
+            self._tree = self._tree or Repeated(arrays, run, _MOST_PLAIN_NODES)
+            self._tree.run = run
+            with suppress(SolverError, OutOfTime):
+                point = self._tree.solve(*program.limits.T)
+                return MatrixSolution("infeasible") if point is None else MatrixSolution("optimal", values=point)
+        self._is_plain = run.stopped
+        return MatrixSolution("unknown")
+
+
+def _is_well_scaled(program: Program) -> bool:
+    ends = abs(np.append(program.box, program.limits))
+    numbers = abs(np.append(program.matrix.data, program.cost))
+    numbers = numbers[numbers > 0]
+    is_near = ends[np.isfinite(ends)].max(initial=0.0) <= _WIDEST_SPREAD
+    return bool(program.matrix.nnz and is_near and numbers.max() <= _WIDEST_SPREAD * numbers.min())

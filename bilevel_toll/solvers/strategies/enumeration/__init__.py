@@ -1,0 +1,1 @@
+"""`enumeration`: a tree over the leader's integers, with the followers' replies at its nodes."""

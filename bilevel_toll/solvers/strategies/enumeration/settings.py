@@ -1,0 +1,30 @@
+"""The tuning of the enumeration."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """For the tree and the pool of replies.
+
+    Attributes:
+        most_decisions: Beyond these, `auto` does not start a tree that must visit them all.
+        most_decisions_with_pruning: The same where a reply can rule out many decisions at once.
+        most_cells: Links times rows of the leader, above which the problem is declined.
+        work_before_pool: Rows and columns of the programs that are solved before the pool is used. Its kernel takes
+            longer to load than a small problem takes to solve.
+        overhead: The rows and columns that cost as much as the fixed part of a solve.
+        pooled_replies: Kept in the pool. More spares more solves, and takes longer to go through in vain.
+        first_replies: Those that are tried on a whole level of leaves at once.
+    """
+
+    most_decisions: float = 1e7
+    most_decisions_with_pruning: float = 1e15
+    most_cells: int = 4_000_000
+    work_before_pool: int = 10_000
+    overhead: int = 200
+    pooled_replies: int = 1000
+    first_replies: int = 200
+
+
+SETTINGS = Settings()
