@@ -87,9 +87,10 @@ class Drivers:
         """The time that a unit of toll is worth."""
         return self.toll_factor / self.value_of_time
 
-    def cost(self, time: Floats, toll: Floats) -> Floats:
+    def cost(self, time: Floats, toll: Floats, class_toll: Floats | float = 0.0) -> Floats:
         """What each link costs the class, in time. It is infinite where the class is banned."""
-        return np.where(self.allowed, np.maximum(time + self.fixed_cost + self.toll_weight * toll, 0.0), np.inf)
+        charged = self.toll_weight * toll + class_toll / self.value_of_time
+        return np.where(self.allowed, np.maximum(time + self.fixed_cost + charged, 0.0), np.inf)
 
     def require_paths(self, demand: Demand, cost: Floats) -> None:
         """As `Demand.require_paths`, with the class's name in the error."""

@@ -34,13 +34,20 @@ class UsedPath(_Path):
     arcs: Indices
 
 
-class Gradient(NamedTuple):
-    """A function's derivatives by the inputs of `Assignment.solve`. By an elastic pair's trips it is 0."""
-
+class _Gradient(NamedTuple):
     toll: Floats
     capacity: Floats
     free_flow_time: Floats
     trips: Floats
+
+
+class Gradient(_Gradient):
+    """A function's derivatives by the inputs of `Assignment.solve`. By an elastic pair's trips it is 0.
+
+    It unpacks as `toll, capacity, free_flow_time, trips`. `class_toll` has a row for each class.
+    """
+
+    class_toll: Floats
 
 
 class Assignment:
@@ -79,6 +86,7 @@ class Assignment:
         self.network, self.demand, self.objective, self.route_choice = network, demand, objective, route_choice
         self.classes = resolve_classes(network, demand, classes)
         self._toll_weight = np.array([drivers.toll_weight for drivers in self.classes])
+        self._value_of_time = np.array([[drivers.value_of_time] for drivers in self.classes])
         self._fixed_cost = np.array([np.where(each.allowed, each.fixed_cost, np.inf) for each in self.classes])
         self._last: Equilibrium | None = None
         self._choice: RouteChoice
@@ -94,6 +102,7 @@ class Assignment:
         self,
         toll: ArrayLike | None = None,
         *,
+        class_toll: ArrayLike | None = None,
         capacity: ArrayLike | None = None,
         free_flow_time: ArrayLike | None = None,
         open: ArrayLike | None = None,
@@ -107,6 +116,7 @@ class Assignment:
 
         Args:
             toll: Each link's toll, in money. A subsidy may not exceed the cost of the empty link.
+            class_toll: What each class pays on each link on top of that, in money, with a row for each class.
             capacity: Each link's capacity.
             free_flow_time: Each link's free-flow time.
             open: For each link, whether it exists.
@@ -125,13 +135,14 @@ class Assignment:
         if network is not self.network:
             network.check()
         toll = np.zeros(len(network.links)) if toll is None else np.array(toll, dtype=float)
-        constant, classes = self._constant(network, toll), self._with_trips(trips)
+        class_toll = None if class_toll is None else np.array(class_toll, dtype=float)
+        constant, classes = self._constant(network, toll, class_toll), self._with_trips(trips)
         demands = [drivers.demand for drivers in classes]
         self._count_external_cost(external)
         self._last = None
         with np.errstate(over="ignore", invalid="ignore"):  # costs that overflow give an infinite gap
             flows = self._choice.solve(network.routing, constant, demands, max(gap, FINEST_GAP), stop, watch)
-            self._last = account(network, classes, toll, flows, self.route_choice)
+            self._last = account(network, classes, toll, flows, self.route_choice, class_toll)
         return self._last
 
     def pull_back(
@@ -178,7 +189,9 @@ class Assignment:
             return total
 
         by_toll = self._toll_weight @ by_constant[:, :links]
-        return Gradient(by_toll, through(network.by_capacity), through(network.by_free_flow_time), by_trips)
+        gradient = Gradient(by_toll, through(network.by_capacity), through(network.by_free_flow_time), by_trips)
+        gradient.class_toll = by_constant[:, :links] / self._value_of_time
+        return gradient
 
     def gradient(self, d_flow: Floats, d_demand: Floats | None = None) -> Floats:
         """The part of `pull_back` that is by the tolls, given F's derivatives by the flows and by the trips."""
@@ -234,11 +247,18 @@ class Assignment:
             raise DataError("drivers with logit route choice have no system optimum; charge marginal-cost tolls")
         self._external = share
 
-    def _constant(self, network: Network, toll: Floats) -> Floats:
+    def _constant(self, network: Network, toll: Floats, class_toll: Floats | None) -> Floats:
         """What each arc costs each class, beside its time."""
-        for fixed_cost, weight in zip(self._fixed_cost, self._toll_weight, strict=True):
-            network.check_tolls(toll, network.empty_time + fixed_cost, weight)
-        constant = np.maximum(self._fixed_cost + self._toll_weight[:, None] * toll, -network.empty_time)
+        own_cost = self._fixed_cost
+        if class_toll is not None:
+            if class_toll.shape != own_cost.shape or not np.isfinite(class_toll).all():
+                raise DataError(
+                    "class_toll must be finite numbers in {} rows of {}: classes by links".format(*own_cost.shape)
+                )
+            own_cost = own_cost + class_toll / self._value_of_time
+        for cost, weight in zip(own_cost, self._toll_weight, strict=True):
+            network.check_tolls(toll, network.empty_time + cost, weight)
+        constant = np.maximum(own_cost + self._toll_weight[:, None] * toll, -network.empty_time)
         constant[:, np.isinf(network.empty_time)] = np.inf
         return network.graph.on_arcs(constant)
 

@@ -49,6 +49,7 @@ class Equilibrium:
         classes: Each class's part, by name. Without classes there is one, under None.
         drivers: The classes themselves, with the trips of this solve.
         route_choice: How they chose their routes.
+        class_toll: What each class pays on each link on top of the toll, in money, with a row for each class.
     """
 
     flow: Floats
@@ -67,23 +68,36 @@ class Equilibrium:
     classes: dict[str | None, ClassEquilibrium]
     drivers: tuple[Drivers, ...]
     route_choice: Logit | None
+    class_toll: Floats
+
+    @property
+    def charges(self) -> Floats:
+        """All the tolls that one vehicle pays on each link, in money, with a row for each class."""
+        return np.outer([drivers.toll_factor for drivers in self.drivers], self.toll) + self.class_toll
 
 
 def account(
-    network: Network, classes: Sequence[Drivers], toll: Floats, flows: Flows, logit: Logit | None
+    network: Network,
+    classes: Sequence[Drivers],
+    toll: Floats,
+    flows: Flows,
+    logit: Logit | None,
+    class_toll: Floats | None = None,
 ) -> Equilibrium:
     """Add up what the flows cost. Under `logit` a trip costs its expected least cost, which counts taste."""
     roads, links = network.routing, len(network.links)
     flow = np.array([drivers.pce for drivers in classes]) @ flows.class_flow
     time, parts, social = roads.time(flow), {}, 0.0
     beckmann = np.nan if network.opposite_share else float(roads.integral(flow).sum())
-    for drivers, vehicles in zip(classes, flows.class_flow, strict=True):
+    class_toll = np.zeros((len(classes), links)) if class_toll is None else class_toll
+    for drivers, vehicles, own_toll in zip(classes, flows.class_flow, class_toll, strict=True):
         own, trips, pair_cost = vehicles[:links], flows.trips[drivers.rows], flows.pair_cost[drivers.rows]
-        spent, tolls = weighted_sum(vehicles, time), float(own @ toll)
-        charged = drivers.toll_weight * tolls
+        spent, tolls, own_tolls = weighted_sum(vehicles, time), float(own @ toll), float(own @ own_toll)
+        revenue = drivers.toll_factor * tolls + own_tolls
+        charged = drivers.toll_weight * tolls + own_tolls / drivers.value_of_time
         other = weighted_sum(trips, pair_cost) - spent - charged if logit else float(own @ drivers.fixed_cost)
         net = float(drivers.demand.benefit(trips).sum()) - other
-        surplus, revenue = drivers.value_of_time * (net - spent - charged), drivers.toll_factor * tolls
+        surplus = drivers.value_of_time * (net - spent - charged)
         parts[drivers.name] = ClassEquilibrium(own, vehicles[links:], trips, pair_cost, spent, revenue, surplus)
         beckmann += drivers.pce * (charged - net)
         social += drivers.value_of_time * (net - spent)
@@ -104,4 +118,5 @@ def account(
         classes=parts,
         drivers=tuple(classes),
         route_choice=logit,
+        class_toll=class_toll,
     )

@@ -1,4 +1,4 @@
-"""A map of what the leader decided on a network: capacity, free-flow times, open roads and trips, beside any tolls."""
+"""A map of what the leader decided on a network: capacity, free-flow times, open roads, trips and tolls."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from bilevel_toll.report.labels import Label
 from bilevel_toll.report.maps import TOLL_COLOURS, UNMARKED, colour_links, notable, value_labels, width_keys
 from bilevel_toll.report.road_map import RoadMap
 from bilevel_toll.report.sheet import Sheet, room
-from bilevel_toll.report.wording import counted, signed, with_unit
+from bilevel_toll.report.wording import counted, printable, signed, with_unit
 
 _CHANGE_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.8, 0.05, 24)))
 # Each column of changes, what it changes, and the column that gives the size of that.
@@ -54,8 +54,11 @@ def drawings(result: Result) -> Iterator[tuple[str, Drawing]]:
         pairs = table_with(result, f"{prefix}trip_changes", "origin", "destination", "base_trips", "trips")
         if pairs is not None:
             panels.append(partial(_changed_trips, pairs))
+        class_tolls = table_with(result, f"{prefix}class_tolls", "class", "link", "toll")
+        if class_tolls is not None:
+            panels += _class_toll_panels(class_tolls, links, with_unit("toll", result.units.get("revenue")))
         if panels and (toll := numbers(links, "toll", 0.0)).any():
-            panels.append(partial(_tolls, toll, with_unit("toll", result.units.get("revenue"))))
+            panels.append(partial(_tolls, "Tolls", toll, with_unit("toll", result.units.get("revenue"))))
         if panels:
             paint = partial(_decision, panels, numbers(links, "flow", 0.0), cache(partial(RoadMap.of, graph)))
             yield f"{prefix}decision", Drawing(_CAPTION, paint)
@@ -84,9 +87,17 @@ def _decision(panels: list[Panel], flow: Floats, locate: Callable[[], RoadMap], 
         roads.annotate(axes, marks.link_labels, marks.other_labels)
 
 
-def _tolls(toll: Floats, name: str, figure: Sheet, axes: Axes, roads: RoadMap, flow: Floats) -> Marks:
+def _class_toll_panels(class_tolls: pd.DataFrame, links: pd.DataFrame, name: str) -> Iterator[Panel]:
+    """One for each class, of what it pays on top of the common tolls."""
+    for payer, rows in class_tolls.groupby("class", sort=False):
+        own = dict(zip(rows["link"].map(str), numbers(rows, "toll", 0.0), strict=True))
+        toll = np.array([own.get(str(link), 0.0) for link in links["link"]])
+        yield partial(_tolls, f"Tolls for {printable(payer, 20)}", toll, name)
+
+
+def _tolls(title: str, toll: Floats, name: str, figure: Sheet, axes: Axes, roads: RoadMap, flow: Floats) -> Marks:
     colour_links(figure, axes, roads, flow, toll, TOLL_COLOURS, name)
-    return Marks(f"Tolls on {counted(int(notable(toll).sum()), 'link')}", link_labels=value_labels(toll))
+    return Marks(f"{title} on {counted(int(notable(toll).sum()), 'link')}", link_labels=value_labels(toll))
 
 
 def _changed_links(links: pd.DataFrame, column: str, figure: Sheet, axes: Axes, roads: RoadMap, flow: Floats) -> Marks:

@@ -14,9 +14,10 @@ from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.errors import DataError, ModelError
 from bilevel_toll.followers.traffic import certificate, expansion, ranges, terms, views
+from bilevel_toll.followers.traffic.arguments import by_class_and_link, by_link, by_pair, with_pairs
 from bilevel_toll.followers.traffic.assigning import TrafficAssigner
 from bilevel_toll.followers.traffic.bounding import value_function
-from bilevel_toll.followers.traffic.inputs import LINK_KINDS, InputLayout, by_link, by_pair, with_pairs
+from bilevel_toll.followers.traffic.inputs import LINK_KINDS, InputLayout
 from bilevel_toll.followers.traffic.outputs import Figure, Outputs, values_of
 from bilevel_toll.followers.traffic.response import TrafficResponse
 from bilevel_toll.followers.traffic.scenario import Memory, Traffic
@@ -47,11 +48,14 @@ class TrafficEquilibrium(FollowerBlock):
         open: 0 or 1 by link id. A link at 0 does not exist, and a decision that strands a trip is infeasible.
         trips: Trips by (origin, destination), in place of a fixed demand's.
         classes: Kinds of driver, by name. Without them, a unit of time is worth one of money.
+        class_toll: For each class's name, its own tolls by link id. It pays them in money, on top of `toll` times its
+            `toll_factor`.
         route_choice: `Logit(theta)`, or None for drivers who each take a cheapest path.
 
     Attributes:
         flow: Each link's flow, in car equivalents.
         toll: Each link's toll.
+        class_toll: Each toll that was given for one class, by (class, link).
         total_travel_time: The time of all the vehicles.
         revenue: The tolls paid.
         benefit: What the trips are worth, which counts as 0 for a fixed demand.
@@ -72,6 +76,7 @@ class TrafficEquilibrium(FollowerBlock):
         open: ByLink = None,
         trips: Mapping[tuple[Any, Any], Any] | None = None,
         classes: Mapping[str, UserClass] | None = None,
+        class_toll: Mapping[Any, Any] | None = None,
         route_choice: Logit | None = None,
     ) -> None:
         if not isinstance(network, Network) or not (isinstance(demand, Demand) or (demand is None and classes)):
@@ -81,8 +86,9 @@ class TrafficEquilibrium(FollowerBlock):
         given["toll"] = dict.fromkeys(range(len(network.links)), 0.0) | given["toll"]
         pairs = by_pair(network.graph, trips)
         traffic = Traffic(network, with_pairs(demand, list(pairs)) if pairs else demand, classes, route_choice)
+        class_tolls = by_class_and_link(traffic, class_toll)
         super().__init__()
-        self.traffic, self.input_layout = traffic, InputLayout(traffic, given, list(pairs))
+        self.traffic, self.input_layout = traffic, InputLayout(traffic, given, list(pairs), class_tolls)
         self._memory, self._figures = Memory(), dict[Figure, Any]()
         self.links = pyo.Set(initialize=network.links)
         self.flow = pyo.Var(self.links, domain=pyo.NonNegativeReals)
@@ -90,6 +96,8 @@ class TrafficEquilibrium(FollowerBlock):
             by_id = {network.links[position]: value for position, value in values.items()}
             self.add_component(kind, pyo.Expression(self.links if kind == "toll" else list(by_id), initialize=by_id))
         self.given_trips = pyo.Expression(list(pairs), initialize=pairs)
+        by_name = {(traffic.drivers[k].name, network.links[a]): value for (k, a), value in class_tolls.items()}
+        self.class_toll = pyo.Expression(list(by_name), initialize=by_name)
         self.figure, self.link_time = pyo.Var(pyo.Any, dense=False), pyo.Expression(pyo.Any)
         views.define_standing_figures(self)
         if given["open"] or pairs:
@@ -172,7 +180,8 @@ class TrafficEquilibrium(FollowerBlock):
         return {position: items for position, items in found.items() if items}
 
     def inputs_as_written(self) -> list[Any]:
-        written = (item.expr for kind in (*LINK_KINDS, "given_trips") for item in self.component(kind).values())
+        kinds = (*LINK_KINDS, "given_trips", "class_toll")
+        written = (item.expr for kind in kinds for item in self.component(kind).values())
         return [item if is_number(item) or not item.is_constant() else evaluate(item) for item in written]
 
     def inputs(self) -> list[Any]:
@@ -232,7 +241,7 @@ class TrafficEquilibrium(FollowerBlock):
         """Where links of constant cost leave several equilibria, the one nearest to the outputs' values is kept."""
         if (state := self.equilibrium(run)) is None:
             return {self.input_layout.fault(self.input_values()): math.inf}
-        state, residuals = certificate.verify(self, state)
+        state, residuals = certificate.verify(self, state, run)
         self.note(self.input_values(), state)
         return residuals
 

@@ -15,6 +15,7 @@ from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths import equilibrium_residuals, pair_costs
 from bilevel_toll.network.roads import weighted_sum
+from bilevel_toll.solvers.run import Run
 
 _FLOW_WEIGHT = 1e-2  # flows converge as the square root of the gap, so they get a hundred times the usual tolerance
 
@@ -26,12 +27,12 @@ class Verdict(NamedTuple):
     excess: float
 
 
-def verify(block: Any, state: Equilibrium) -> tuple[Equilibrium, dict[str, float]]:
+def verify(block: Any, state: Equilibrium, run: Run) -> tuple[Equilibrium, dict[str, float]]:
     """Compare a block's outputs with the equilibrium at its inputs, and then replace them by it."""
     variables, size = block.outputs(), max(state.flow.max(initial=0.0), state.demand.max(initial=0.0)) or 1.0
     claimed = np.array([variable.value for variable in variables[: state.flow.size]], dtype=float)
     if state.route_choice is None and (abs(claimed - state.flow) > 1e-9 * size)[~state.network.rising].any():
-        state = nearest_equilibrium(state, claimed)
+        state = nearest_equilibrium(state, claimed, run.remaining)
     outputs = Outputs(block.traffic, list(block.figures()))
     for variable, value in zip(variables, outputs.values(state).tolist(), strict=True):
         variable.set_value(value, skip_validation=True)

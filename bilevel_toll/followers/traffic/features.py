@@ -59,6 +59,7 @@ _COVERED_BY: dict[Proof, dict[str, tuple[str, ...]]] = {
     },
     _ALL & ~Proof.FIRST_BEST: {"the input '{}'": ("capacity", "free_flow_time", "open", "trips")},
     Proof.FIRST_BEST | Proof.POTENTIAL: {"{} route choice": ("logit",)},
+    Proof.EXPANSION | Proof.POTENTIAL: {"the input '{}'": ("class_toll",), "the output '{}'": ("class_toll_revenue",)},
     Proof.EXPANSION: {"a network with '{}'": ("opposite_share",)},
 }
 

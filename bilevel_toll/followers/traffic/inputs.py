@@ -1,9 +1,7 @@
 """What the leader sets, as one list: a toll for every link, and then the other inputs that were given."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,29 +9,38 @@ from numpy.typing import NDArray
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.algebra.expressions import evaluate, interval, is_number, variables_in
-from bilevel_toll.errors import DataError, ModelError
+from bilevel_toll.errors import ModelError
+from bilevel_toll.followers.traffic.arguments import WORDS, ClassAndLink, Pair
 from bilevel_toll.followers.traffic.scenario import Settings, Traffic
-from bilevel_toll.network.demand import Demand, FixedDemand
-from bilevel_toll.network.graph import Floats, Graph
+from bilevel_toll.network.demand import FixedDemand
+from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths import pair_costs
+from bilevel_toll.network.roads import Network
 
 LINK_KINDS = ("toll", "capacity", "free_flow_time", "open")
-_WORDS = {"free_flow_time": "free-flow time", "open": "value of open"}
 _ROUNDING = 1e-7
-
-Pair = tuple[str, str]
 
 
 class InputLayout:
     """`links[kind]` are the positions of the links that have such an input, and `slices[kind]` its place in the list.
 
     The trips of `pairs[pair[i]]`, times `share[i]`, replace those in `row[i]` of the classes' pairs.
+    The class `payer[i]` pays the i-th class toll, on the link `links["class_toll"][i]`.
     """
 
-    def __init__(self, traffic: Traffic, links: Mapping[str, Iterable[int]], pairs: list[Pair]) -> None:
+    def __init__(
+        self,
+        traffic: Traffic,
+        links: Mapping[str, Iterable[int]],
+        pairs: list[Pair],
+        class_tolls: Iterable[ClassAndLink] = (),
+    ) -> None:
         self.traffic, self.pairs = traffic, pairs
         self.links = {kind: np.fromiter(links[kind], int) for kind in LINK_KINDS}
         sizes = {kind: positions.size for kind, positions in self.links.items()} | {"trips": len(pairs)}
+        self.payer, self.links["class_toll"] = np.array(list(class_tolls), dtype=int).reshape(-1, 2).T
+        sizes["class_toll"] = self.payer.size
+        self.has_class_toll = self._by_class_and_link(np.ones(self.payer.size)) > 0
         ends = np.cumsum(list(sizes.values())).tolist()
         self.slices = {kind: slice(end - size, end) for (kind, size), end in zip(sizes.items(), ends, strict=True)}
         self.size = ends[-1]
@@ -61,7 +68,11 @@ class InputLayout:
         weight = np.bincount(self.pair, self.share, trips.size)
         np.add.at(trips, self.pair, self.traffic.most_trips[self.row])
         parts = (own[self.links[kind]] for kind, own in zip(LINK_KINDS, self._own_links(network), strict=True))
-        return np.concatenate([*parts, trips / np.where(weight, weight, 1.0)])
+        return np.concatenate([*parts, trips / np.where(weight, weight, 1.0), np.zeros(self.payer.size)])
+
+    def of_payers(self, name: str) -> Floats:
+        """For each class toll, an attribute of the class that pays it."""
+        return np.array([getattr(drivers, name) for drivers in self.traffic.drivers])[self.payer]
 
     def settings(self, inputs: Floats) -> Settings:
         if self.tolls_only:
@@ -74,6 +85,8 @@ class InputLayout:
         if self.pairs:
             found["trips"] = self.traffic.most_trips.copy()
             found["trips"][self.row] = self.share * inputs[self.slices["trips"]][self.pair]
+        if self.payer.size:
+            found["class_toll"] = self._by_class_and_link(inputs[self.slices["class_toll"]])
         return Settings(**found)
 
     def gradient(self, by_setting: Any) -> Floats:
@@ -83,6 +96,7 @@ class InputLayout:
             gradient[self.slices[kind]] = getattr(by_setting, kind)[self.links[kind]]
         if self.pairs:
             np.add.at(gradient[self.slices["trips"]], self.pair, self.share * by_setting.trips[self.row])
+        gradient[self.slices["class_toll"]] = by_setting.class_toll[self.payer, self.links["class_toll"]]
         return gradient
 
     def extremes(self, lowest: Floats, highest: Floats) -> tuple[Settings, Settings]:
@@ -90,14 +104,30 @@ class InputLayout:
         best, worst = lowest.copy(), highest.copy()
         for part in (self.slices["capacity"], self.slices["open"]):
             best[part], worst[part] = highest[part], lowest[part]
+        unsigned = slice(self.slices["toll"].stop, self.slices["class_toll"].start)
         for values in (best, worst):
-            np.maximum(values[self.slices["toll"].stop :], 0.0, out=values[self.slices["toll"].stop :])
+            values[unsigned] = np.maximum(values[unsigned], 0.0)
         return self.settings(best), self.settings(worst)
+
+    def least_toll(self, roads: Network) -> Floats:
+        """The limit on each common toll. `least_class_toll` looks after a class that has its own on the link."""
+        return self.traffic.least_toll(roads, exempt=self.has_class_toll)
+
+    def least_class_toll(self, roads: Network, toll: Floats) -> Floats:
+        """For each class toll, the value that makes the empty link free to its class, beside this common toll."""
+        least = np.full(self.payer.size, -np.inf)
+        for index, drivers in enumerate(self.traffic.drivers):
+            a = self.links["class_toll"]
+            limited = (self.payer == index) & drivers.allowed[a] & np.isfinite(roads.empty_time[a])
+            a = a[limited]
+            common = drivers.toll_factor * toll[a] if drivers.toll_factor else 0.0
+            least[limited] = -drivers.value_of_time * (roads.empty_time[a] + drivers.fixed_cost[a]) - common
+        return least
 
     def nearest_valid(self, inputs: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """Inputs that have a meaning, and which of those given were more than a rounding away from them."""
         valid, slack = np.where(np.isfinite(inputs), inputs, 0.0), np.zeros(self.size)
-        tolls, capacities, times, is_open, trips = self.slices.values()
+        tolls, capacities, times, is_open, trips, class_tolls = self.slices.values()
         if not self.tolls_only:
             valid[times], valid[trips] = np.maximum(valid[times], 0.0), np.maximum(valid[trips], 0.0)
             valid[is_open], valid[capacities] = (
@@ -106,11 +136,15 @@ class InputLayout:
             )
             slack[times], slack[trips], slack[is_open] = self.traffic.usual_time, self.traffic.usual_flow, 10.0
         if valid[tolls].min(initial=0.0) < 0:
-            least = self.traffic.least_toll(self.settings(valid).roads(self.traffic.network))
+            least = self.least_toll(self.settings(valid).roads(self.traffic.network))
             valid[tolls] = np.maximum(valid[tolls], least)
             slack[tolls] = abs(valid[tolls]).max() + self.traffic.usual_time / max(
                 d.toll_weight or 1.0 for d in self.traffic.drivers
             )
+        if self.payer.size and min(valid[tolls].min(), valid[class_tolls].min()) < 0:
+            least = self.least_class_toll(self.settings(valid).roads(self.traffic.network), valid[tolls])
+            valid[class_tolls] = np.maximum(valid[class_tolls], least)
+            slack[class_tolls] = self.traffic.usual_time * self.of_payers("value_of_time")
         return valid, ~(abs(valid - inputs) <= _ROUNDING * slack)
 
     def fault(self, inputs: Floats) -> str:
@@ -134,16 +168,14 @@ class InputLayout:
         index = position - self.slices[kind].start
         if kind == "trips":
             return "the number of trips from {} to {}".format(*self.pairs[index])
-        return f"the {_WORDS.get(kind, kind)} of link {self.traffic.network.links[self.links[kind][index]]}"
+        link = self.traffic.network.links[self.links[kind][index]]
+        if kind == "class_toll":
+            return f"the toll of link {link} for the class '{self.traffic.drivers[self.payer[index]].name}'"
+        return f"the {WORDS.get(kind, kind)} of link {link}"
 
     def check(self, inputs: list[Any], owner: str) -> None:
         """Refuse inputs that have no meaning, and capacities that can come to have none."""
-        if subsidies := [a for a, toll in enumerate(inputs[self.slices["toll"]]) if is_number(toll) and toll < 0]:
-            worst = self.extremes(*np.array([interval(item) for item in inputs], dtype=float).T)[1]
-            least = self.traffic.least_toll(worst.roads(self.traffic.network))
-            for a in (a for a in subsidies if inputs[a] < least[a]):
-                link = self.traffic.network.links[a]
-                raise ModelError(f"the toll of {inputs[a]} in '{owner}' makes the cost of link {link} negative")
+        self._check_subsidies(inputs, owner)
         for kind in ("capacity", "free_flow_time", "open", "trips"):
             for position, item in enumerate(inputs[self.slices[kind]], self.slices[kind].start):
                 lowest, highest = interval(item)
@@ -157,6 +189,21 @@ class InputLayout:
                     continue
                 raise ModelError(f"{self.describe(position)} in '{owner}' {fault}")
 
+    def _check_subsidies(self, inputs: list[Any], owner: str) -> None:
+        """Refuse a plain number that makes a link's cost negative, whatever the leader decides."""
+        tolls, class_tolls = inputs[self.slices["toll"]], inputs[self.slices["class_toll"]]
+        if not any(is_number(toll) and toll < 0 for toll in (*tolls, *class_tolls)):
+            return
+        worst = self.extremes(*np.array([interval(item) for item in inputs], dtype=float).T)[1]
+        roads = worst.roads(self.traffic.network)
+        for link, toll, least in zip(roads.links, tolls, self.least_toll(roads), strict=True):
+            if is_number(toll) and toll < least:
+                raise ModelError(f"the toll of {toll} in '{owner}' makes the cost of link {link} negative")
+        limits = zip(class_tolls, self.least_class_toll(roads, worst.toll), strict=True)
+        for position, (toll, least) in enumerate(limits, self.slices["class_toll"].start):
+            if is_number(toll) and toll < least:
+                raise ModelError(f"{self.describe(position)} in '{owner}' is {toll}, which leaves its cost negative")
+
     def check_whole(self, inputs: list[Any], owner: str) -> None:
         """Refuse a link that can be partly open."""
         for position in range(self.size)[self.slices["open"]]:
@@ -164,6 +211,11 @@ class InputLayout:
                 raise ModelError(
                     f"{self.describe(position)} in '{owner}' must be 0 or 1, so it needs integer variables"
                 )
+
+    def _by_class_and_link(self, class_tolls: Floats) -> Floats:
+        table = np.zeros((len(self.traffic.drivers), len(self.traffic.network.links)))
+        table[self.payer, self.links["class_toll"]] = class_tolls
+        return table
 
     @staticmethod
     def _own_links(network: Any) -> tuple[Floats, ...]:
@@ -177,61 +229,6 @@ class InputLayout:
                 for place, pair in enumerate(self.pairs):
                     first, *repeats = self.traffic.rows_of_pair[index][pair]
                     yield from [(first, place, share), *((row, place, 0.0) for row in repeats)]
-
-
-def by_link(graph: Graph, kind: str, given: Any) -> dict[int, Any]:
-    """The values of a mapping from link ids, by the links' positions."""
-    found: dict[int, Any] = {}
-    for link, value in _items(given, kind, "link ids"):
-        try:
-            position = graph.link_index(link)
-        except DataError as error:
-            raise ModelError(f"a {_WORDS.get(kind, kind)} cannot be placed: {error}") from None
-        if position in found:
-            raise ModelError(f"link {link} is given two values of {kind}")
-        found[position] = _scalar(value, f"the {_WORDS.get(kind, kind)} of link {link}")
-    return dict(sorted(found.items()))
-
-
-def by_pair(graph: Graph, given: Any) -> dict[Pair, Any]:
-    found: dict[Pair, Any] = {}
-    for key, value in _items(given, "trips", "(origin, destination) pairs"):
-        if not isinstance(key, tuple) or len(key) != 2:
-            raise ModelError(f"trips must map (origin, destination) pairs to their numbers, but one key is {key!r}")
-        pair = str(key[0]), str(key[1])
-        if unknown := [node for node in pair if node not in graph.node_index]:
-            raise ModelError(f"the trips from {pair[0]} to {pair[1]} name the node {unknown[0]}, which does not exist")
-        if pair in found:
-            raise ModelError(f"the trips from {pair[0]} to {pair[1]} are given twice")
-        found[pair] = _scalar(value, f"the number of trips from {pair[0]} to {pair[1]}")
-    return found
-
-
-def with_pairs(demand: Demand, pairs: list[Pair]) -> Demand:
-    """The demand with an entry for each pair whose trips the leader sets."""
-    if not isinstance(demand, FixedDemand) or demand.classes:
-        kind = "has a class column; give the classes shares instead" if isinstance(demand, FixedDemand) else "is not"
-        raise ModelError(f"trips replace a fixed demand that all classes share, but this demand {kind}")
-    known = set(zip(demand.origins, demand.destinations, strict=True))
-    if not (new := [pair for pair in pairs if pair not in known]):
-        return demand
-    origins, destinations = zip(*new, strict=True)
-    ends = {"origins": demand.origins + origins, "destinations": demand.destinations + destinations}
-    return replace(demand, **ends, trips=np.append(demand.trips, np.zeros(len(new))))
-
-
-def _items(given: Any, kind: str, keys: str) -> Any:
-    if given is not None and not hasattr(given, "items"):
-        raise ModelError(f"{kind} must map {keys} to their values, but it is a {type(given).__name__}")
-    return () if given is None else given.items()
-
-
-def _scalar(value: Any, what: str) -> Any:
-    if hasattr(value, "is_numeric_type") and value.is_numeric_type() and not value.is_indexed():
-        return value
-    if isinstance(value, Real | np.bool_) and math.isfinite(value):
-        return float(value)
-    raise ModelError(f"{what} is {value}, which is no finite number or single expression")
 
 
 def _is_whole(item: Any) -> bool:

@@ -52,11 +52,17 @@ def optimum_of(traffic: Traffic, run: Run | None = None) -> Optimum:
 
 def marginal_tolls(state: Equilibrium) -> Floats:
     """The money that one more car equivalent costs the others, as a toll that the mean vehicle's factor multiplies."""
-    network, trips = state.network, np.array([state.demand[drivers.rows].sum() for drivers in state.drivers])
-    worth, pce, factor = np.array([(d.value_of_time, d.pce, d.toll_factor) for d in state.drivers]).T
+    trips = np.array([state.demand[drivers.rows].sum() for drivers in state.drivers])
+    pce, factor = np.array([(drivers.pce, drivers.toll_factor) for drivers in state.drivers]).T
+    return external_money(state) * (trips @ pce / (trips @ factor) if trips @ factor else 1.0)
+
+
+def external_money(state: Equilibrium) -> Floats:
+    """The money that one more car equivalent on each link costs the others."""
+    network, worth = state.network, np.array([drivers.value_of_time for drivers in state.drivers])
     own = worth @ arc_flows(state)[:, : state.flow.size] * network.slope(state.flow)
     external = own + network.opposite_share * (network.opposite @ own) if network.opposite_share else own
-    return np.maximum(external, 0.0) * (trips @ pce / (trips @ factor) if trips @ factor else 1.0)
+    return np.maximum(external, 0.0)
 
 
 class Planner:

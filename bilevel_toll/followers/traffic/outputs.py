@@ -5,7 +5,7 @@ Each is a kind and a position among that kind's values:
     trips, pair_cost                             by the pairs of all the classes
     class_flow                                   by class, and then by link
     time, revenue, benefit, consumer_surplus     by class
-    beckmann                                     one
+    beckmann, class_toll_revenue                 one
 """
 
 from collections.abc import Callable, Sequence
@@ -40,7 +40,11 @@ class Outputs:
         return ("time" in self.places or "revenue" in self.places) and self.traffic.splits_matter(tolled)
 
     def settled(self, state: Equilibrium) -> Equilibrium:
-        return proportional(state) if self.need_rule(bool(state.toll.any())) else state
+        return proportional(state) if self._need_rule_at(state) else state
+
+    def _need_rule_at(self, state: Equilibrium) -> bool:
+        has_totals = not self.places.keys().isdisjoint(("time", "revenue", "class_toll_revenue"))
+        return self.need_rule(bool(state.toll.any())) or (has_totals and _class_tolls_tie(state))
 
     def values(self, state: Equilibrium) -> Floats:
         state, values = self.settled(state), np.empty(self._links + self._size)
@@ -57,13 +61,14 @@ class Outputs:
             if slope[places].any():
                 weight = np.bincount(positions, slope[places], counts.get(kind, classes)).astype(float)
                 _KINDS[kind].add_seeds(seeds, weight)
-        if "class_flow" in seeds.found and self.need_rule(bool(state.toll.any())):
+        if "class_flow" in seeds.found and self._need_rule_at(state):
             routes = routes_of(state)
             assert isinstance(routes, MaxEntropyRoutes)
             by_flow, by_trips = routes.pull_back(seeds.found.pop("class_flow"))
             seeds.add(flow=by_flow, trips=by_trips)
         gradient = assignment.pull_back(**seeds.found)
         gradient.toll[:] += seeds.by_toll
+        gradient.class_toll += seeds.by_class_toll
         if seeds.by_trips is not None:
             gradient.trips[:] += seeds.by_trips
         return gradient
@@ -74,12 +79,22 @@ def values_of(traffic: Traffic, state: Equilibrium, kind: str) -> Floats:
     return np.asarray(_KINDS[kind].values(Outputs(traffic, [(kind, 0)]).settled(state)))
 
 
+def _class_tolls_tie(state: Equilibrium) -> bool:
+    """Whether a link with a class toll costs two classes the same time in tolls, so that they can trade places."""
+    if state.route_choice is not None or not (tolled := state.class_toll.any(axis=0)).any():
+        return False
+    in_time = np.sort(state.charges[:, tolled] / [[drivers.value_of_time] for drivers in state.drivers], axis=0)
+    alike = np.diff(in_time, axis=0) <= 1e-9 * abs(in_time[1:])
+    return bool((alike & (in_time[1:] != 0)).any())
+
+
 class _Seeds:
     """A function's derivatives by what the engine reports, and its direct ones by the tolls and the trips."""
 
     def __init__(self, state: Equilibrium, by_flow: Floats) -> None:
         self.state, self.found = state, {"flow": by_flow}
         self.by_toll: Any = 0.0
+        self.by_class_toll: Any = 0.0
         self.by_trips: Floats | None = None
 
     def add(self, **seeds: Floats) -> None:
@@ -98,9 +113,13 @@ class _Seeds:
         self.add(class_flow=np.outer(weight, _finite(arc_times(self.state))), time=weight @ self._vehicles())
 
     def add_revenue(self, weight: Floats) -> None:
-        weight = weight * self._by_class("toll_factor")
-        self.add_class_flow(np.outer(weight, self.state.toll))
-        self.by_toll += weight @ self._vehicles()
+        self.add_class_flow(weight[:, None] * self.state.charges)
+        self.by_toll += (weight * self._by_class("toll_factor")) @ self._vehicles()
+        self.by_class_toll += weight[:, None] * self._vehicles()
+
+    def add_class_toll_revenue(self, weight: Floats) -> None:
+        self.add_class_flow(weight[0] * self.state.class_toll)
+        self.by_class_toll += weight[0] * self._vehicles()
 
     def add_benefit(self, weight: Floats) -> None:
         worth = np.concatenate([d.demand.inverse(self.state.demand[d.rows]) for d in self.state.drivers])
@@ -115,6 +134,7 @@ class _Seeds:
         """The flows minimise it, so their changes do not count."""
         pce = weight[0] * self._by_class("pce")
         self.by_toll += (pce * self._by_class("toll_weight")) @ self._vehicles()
+        self.by_class_toll += (pce / self._by_class("value_of_time"))[:, None] * self._vehicles()
         self.by_trips = self._by_pair(pce) * _finite(self.state.pair_cost)
 
     def _vehicles(self) -> Floats:
@@ -138,6 +158,10 @@ def _class_flows(state: Equilibrium) -> Floats:
     return np.maximum([part.flow for part in state.classes.values()], 0.0).ravel()
 
 
+def _class_toll_revenue(state: Equilibrium) -> list[float]:
+    return [sum(float(part.flow @ own) for part, own in zip(state.classes.values(), state.class_toll, strict=True))]
+
+
 def _benefits(state: Equilibrium) -> list[float]:
     return [each.value_of_time * each.demand.benefit(state.demand[each.rows]).sum() for each in state.drivers]
 
@@ -148,6 +172,7 @@ _KINDS = {
     "class_flow": _Kind(_class_flows, _Seeds.add_class_flow),
     "time": _Kind(lambda state: [part.total_travel_time for part in state.classes.values()], _Seeds.add_time),
     "revenue": _Kind(lambda state: [part.revenue for part in state.classes.values()], _Seeds.add_revenue),
+    "class_toll_revenue": _Kind(_class_toll_revenue, _Seeds.add_class_toll_revenue),
     "benefit": _Kind(_benefits, _Seeds.add_benefit),
     "consumer_surplus": _Kind(
         lambda state: [part.consumer_surplus for part in state.classes.values()], _Seeds.add_consumer_surplus

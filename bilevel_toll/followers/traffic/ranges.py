@@ -22,7 +22,7 @@ def input_rows(block: Any) -> list[Row]:
         items, part, most = list(component.values()), layout.slices[kind], 1.0 if kind == "open" else math.inf
         beyond = np.flatnonzero((lowest[part] < 0) | (highest[part] > most))
         rows += [Row(items[index], 0.0, items[index].expr, most) for index in beyond]
-    return rows + list(_subsidy_rows(block, lowest, highest))
+    return [*rows, *_subsidy_rows(block, lowest, highest), *_class_subsidy_rows(block, lowest, highest)]
 
 
 def _subsidy_rows(block: Any, lowest: Floats, highest: Floats) -> Iterator[Row]:
@@ -31,17 +31,35 @@ def _subsidy_rows(block: Any, lowest: Floats, highest: Floats) -> Iterator[Row]:
     if (lowest_toll := lowest[layout.slices["toll"]]).min(initial=0.0) >= 0:
         return
     tolls, changes, (best, worst) = list(block.toll.values()), block.changes(), layout.extremes(lowest, highest)
-    least = traffic.least_toll(best.roads(traffic.network))
+    least = layout.least_toll(best.roads(traffic.network))
     for a in np.flatnonzero(lowest_toll < least).tolist():
         toll = tolls[a].expr
         if worst.open is not None and worst.open[a] < 0.5:
             toll = _while_open(toll, block.open[block.network.links[a]].expr, float(least[a] - lowest_toll[a]))
         if a in changes:
             empty = traffic.network.link_time(a, 0.0, **changes[a])
-            for drivers in (drivers for drivers in traffic.drivers if drivers.allowed[a] and drivers.toll_weight):
-                yield Row(tolls[a], -float(drivers.fixed_cost[a]), drivers.toll_weight * toll + empty, math.inf)
+            for drivers, has_own in zip(traffic.drivers, layout.has_class_toll[:, a], strict=True):
+                if drivers.allowed[a] and drivers.toll_weight and not has_own:
+                    yield Row(tolls[a], -float(drivers.fixed_cost[a]), drivers.toll_weight * toll + empty, math.inf)
         elif not is_number(toll):
             yield Row(tolls[a], float(least[a]), toll, math.inf)
+
+
+def _class_subsidy_rows(block: Any, lowest: Floats, highest: Floats) -> Iterator[Row]:
+    """The same for a class with a toll of its own: toll factor · toll + class toll + the empty link's cost ≥ 0."""
+    layout, network = block.input_layout, block.network
+    if not layout.payer.size:
+        return
+    items, changes, (best, worst) = list(block.class_toll.values()), block.changes(), layout.extremes(lowest, highest)
+    excess = layout.least_class_toll(best.roads(network), best.toll) - lowest[layout.slices["class_toll"]]
+    for index in np.flatnonzero(excess > 0).tolist():
+        drivers, a = block.traffic.drivers[layout.payer[index]], int(layout.links["class_toll"][index])
+        charge = drivers.toll_factor * block.toll[network.links[a]].expr + items[index].expr
+        if worst.open is not None and worst.open[a] < 0.5:
+            charge = _while_open(charge, block.open[network.links[a]].expr, float(excess[index]))
+        empty = network.link_time(a, 0.0, **changes[a]) if a in changes else float(network.empty_time[a])
+        if not is_number(cost := charge / drivers.value_of_time + empty):
+            yield Row(items[index], -float(drivers.fixed_cost[a]), cost, math.inf)
 
 
 def _while_open(toll: Any, is_open: Any, excess: float) -> Any:
@@ -56,6 +74,7 @@ def sizes(block: Any) -> list[tuple[Any, float]]:
     worth = float(np.mean([drivers.value_of_time for drivers in traffic.drivers]))
     pair = trips / (traffic.most_trips.size or 1)
     by_kind = {"toll": worth * time, "free_flow_time": time, "open": 1.0, "trips": pair, "capacity": flow}
+    by_kind |= {"class_toll": worth * time}
     by_kind |= {"pair_cost": time, "class_flow": flow, "time": trips * time, "beckmann": trips * time}
     inputs, own = block.inputs_as_written(), layout.own_values()
     found = [(variable, flow) for variable in block.flow.values()]

@@ -7,8 +7,9 @@ import numpy as np
 
 from bilevel_toll.errors import DataError
 from bilevel_toll.followers.traffic.inputs import InputLayout
-from bilevel_toll.followers.traffic.optimum import marginal_tolls, optimum_of
+from bilevel_toll.followers.traffic.optimum import external_money, marginal_tolls, optimum_of
 from bilevel_toll.followers.traffic.outputs import Outputs
+from bilevel_toll.network.equilibrium import Equilibrium
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.roads import weighted_sum
 from bilevel_toll.solvers.numerics.quasi_newton import toll_steps
@@ -35,7 +36,8 @@ class TrafficResponse:
             self._measure()
 
     def _measure(self) -> None:
-        state, layout, (tolls, capacities, times, _, trips) = self.state, self._layout, self._layout.slices.values()
+        state, layout = self.state, self._layout
+        tolls, capacities, times, _, trips, class_tolls = layout.slices.values()
         trip_cost = weighted_sum(state.demand, state.pair_cost) / (state.demand.sum() or 1.0)
         trip_cost = max(trip_cost, state.total_travel_time / (state.demand.sum() or 1.0)) or 1.0
         external = state.network.external_cost(state.flow)
@@ -45,12 +47,18 @@ class TrafficResponse:
         self.span[times], self.useful[times] = trip_cost, np.clip(usual, trip_cost / 1000, trip_cost)
         self.span[tolls] = trip_cost / min(weights)
         self.useful[tolls] = np.clip(usual, trip_cost / 1000, trip_cost) / np.mean(weights)
+        self.span[class_tolls] = trip_cost * layout.of_payers("value_of_time")
+        self.useful[class_tolls] = np.clip(usual, trip_cost / 1000, trip_cost) * layout.of_payers("value_of_time")
         self.span[capacities] = np.maximum(self._reference[capacities], state.flow[layout.links["capacity"]])
         self.span[trips] = np.maximum(self._reference[trips], state.demand.sum() / (state.demand.size or 1) or 1.0)
         for part in (capacities, trips):
             self.useful[part] = _USEFUL_SHARE * self.span[part]
         self._change[tolls] = marginal_tolls(state) - self._reference[tolls]
         self._change[times] = external[layout.links["free_flow_time"]]
+        self._change[class_tolls] = self._marginal_class_tolls(state) - self._reference[class_tolls]
+
+    def _marginal_class_tolls(self, state: Equilibrium) -> Floats:
+        return self._layout.of_payers("pce") * external_money(state)[self._layout.links["class_toll"]]
 
     def respond(self, inputs: Floats, gap: float, run: Run) -> Floats | None:
         if not (abs(inputs - self._reference) <= _FARTHEST * self.span).all():
@@ -77,7 +85,7 @@ class TrafficResponse:
         if not self._solved:
             return self.useful
         layout, steps, by_link = self._layout, self.useful.copy(), toll_steps(self.assignment.curvature())
-        for kind in ("toll", "free_flow_time"):
+        for kind in ("toll", "free_flow_time", "class_toll"):
             steps[layout.slices[kind]] *= by_link[layout.links[kind]]
         steps[layout.slices["capacity"]] = _USEFUL_SHARE * self._inputs[layout.slices["capacity"]]
         return steps
@@ -91,7 +99,9 @@ class TrafficResponse:
         if traffic.network.opposite_share or not any(drivers.toll_factor for drivers in traffic.drivers):
             return None
         ideal = np.full(self._layout.size, np.nan)
-        ideal[self._layout.slices["toll"]] = optimum_of(traffic, run).state.toll
+        best = optimum_of(traffic, run).state
+        ideal[self._layout.slices["toll"]] = best.toll
+        ideal[self._layout.slices["class_toll"]] = self._marginal_class_tolls(best)
         return None if run.stopped else ideal
 
     def hand_over(self) -> None:

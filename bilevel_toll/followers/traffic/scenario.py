@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import DataError
@@ -30,9 +31,17 @@ class Settings(NamedTuple):
     free_flow_time: Floats | None = None
     open: Floats | None = None
     trips: Floats | None = None
+    class_toll: Floats | None = None
 
     def matches(self, other: "Settings") -> bool:
         return all(a is b or np.array_equal(a, b) for a, b in zip(self, other, strict=True))  # type: ignore[arg-type]
+
+    def link_costs(self, index: int, drivers: Drivers, time: Floats) -> Floats:
+        """What the links cost the class at this index, given their times. The tolls may be infinite."""
+        toll = self.toll if drivers.toll_weight else np.zeros(self.toll.size)
+        with np.errstate(invalid="ignore"):  # an unlimited subsidy on a shut link
+            cost = drivers.cost(time, toll, 0.0 if self.class_toll is None else self.class_toll[index])
+        return np.where(np.isnan(cost), np.inf, cost)
 
     def roads(self, network: Network) -> Network:
         return network.changed(self.capacity, self.free_flow_time, self.open)
@@ -126,12 +135,17 @@ class Traffic:
         several = weights.size > 1 and self.route_choice is None
         return bool(several and (self.network.fixed_cost.any() or (tolled and alike)))
 
-    def least_toll(self, roads: Network) -> Floats:
-        """The toll that makes each empty link free to some class. Below it, a shortest path has no meaning."""
+    def least_toll(self, roads: Network, exempt: NDArray[np.bool_] | None = None) -> Floats:
+        """The toll that makes each empty link free to some class. Below it, a shortest path has no meaning.
+
+        `exempt` marks, by class and link, those that do not count.
+        """
         least = np.full(len(roads.links), -np.inf)
-        for drivers in (drivers for drivers in self.drivers if drivers.toll_weight):
-            free = -(roads.empty_time + drivers.fixed_cost) / drivers.toll_weight
-            np.maximum(least, free, out=least, where=drivers.allowed)
+        for index, drivers in enumerate(self.drivers):
+            if drivers.toll_weight:
+                free = -(roads.empty_time + drivers.fixed_cost) / drivers.toll_weight
+                counts = drivers.allowed if exempt is None else drivers.allowed & ~exempt[index]
+                np.maximum(least, free, out=least, where=counts)
         return least
 
     def assignment(self, run: Run | None = None, objective: Literal["user", "system"] = "user") -> Assignment:

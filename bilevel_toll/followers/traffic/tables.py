@@ -40,7 +40,8 @@ def with_decisions(
     """The tables with what the leader decided besides tolls. An input that is a plain number is no decision.
 
     `links` gains `added_capacity`, `added_time` and `open`, which are NaN on the other links. `trip_changes` has the
-    pairs whose trips the leader sets, and the `base_trips` that the demand gave them.
+    pairs whose trips the leader sets, and the `base_trips` that the demand gave them. `class_tolls` has each
+    class's own `toll` on a link, decided or not, and the `total_toll` that one of its vehicles pays there.
     """
     is_decided = np.array([not is_number(item) for item in inputs])
     own, links = layout.own_values(), tables["links"].copy()
@@ -56,7 +57,17 @@ def with_decisions(
     if (decided := is_decided[part := layout.slices["trips"]]).any():
         pairs = pd.DataFrame(layout.pairs, columns=["origin", "destination"])
         tables["trip_changes"] = pairs.assign(base_trips=own[part], trips=values[part])[decided].reset_index(drop=True)
+    if layout.payer.size:
+        tables["class_tolls"] = _class_tolls(links, layout, values[layout.slices["class_toll"]])
     return tables
+
+
+def _class_tolls(links: pd.DataFrame, layout: InputLayout, own: Floats) -> pd.DataFrame:
+    tolled = links.iloc[layout.links["class_toll"]].reset_index(drop=True)
+    total = layout.of_payers("toll_factor") * tolled["toll"] + own
+    table = tolled[["link", "from", "to"]].assign(toll=own, total_toll=total)
+    table.insert(0, "class", [layout.traffic.drivers[index].name for index in layout.payer])
+    return table
 
 
 def incidence(before: Equilibrium, after: Equilibrium, run: Run) -> dict[str, pd.DataFrame]:
@@ -87,8 +98,8 @@ def _surplus(state: Equilibrium) -> Floats:
 
 def _paid(state: Equilibrium, run: Run) -> Floats:
     paid, graph = np.zeros(state.demand.size), state.network.graph
-    for index, drivers in enumerate(state.drivers if state.toll.any() else ()):
-        toll = graph.on_arcs(drivers.toll_factor * state.toll)[None]
+    for index, drivers in enumerate(state.drivers if state.charges.any() else ()):
+        toll = graph.on_arcs(state.charges[index])[None]
         mean = routes_of(state, lambda: run.stopped).means(index, toll, *drivers.demand.ends(graph))[0]
         paid[drivers.rows] = state.demand[drivers.rows] * np.nan_to_num(mean)
     return paid

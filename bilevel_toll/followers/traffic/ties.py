@@ -46,11 +46,11 @@ def _components(tail: Indices, head: Indices, nodes: int, connection: str) -> tu
     return connected_components(sparse.csr_array((np.ones(tail.size), (tail, head)), (nodes, nodes)), True, connection)
 
 
-def nearest_equilibrium(state: Equilibrium, wanted: Floats) -> Equilibrium:
+def nearest_equilibrium(state: Equilibrium, wanted: Floats, seconds: float) -> Equilibrium:
     """The equilibrium whose flows are nearest to `wanted`, among those with the same costs and trips as `state`.
 
     A linear program sends each origin's trips over its shortest paths, and keeps the flow of every link whose cost
-    rises. If it cannot tell, because a free cycle could fake a flow, `state` itself is returned.
+    rises. If it cannot tell in time, or because a free cycle could fake a flow, `state` itself is returned.
     """
     from scipy.optimize import linprog
 
@@ -64,7 +64,7 @@ def nearest_equilibrium(state: Equilibrium, wanted: Floats) -> Equilibrium:
         np.concatenate([np.zeros(total.shape[1]), np.ones(2 * miss.shape[1])]),
         A_eq=sparse.block_array([[balance, None, None], [total, miss, -miss]]),
         b_eq=np.concatenate([arrivals, np.where(constant, wanted, state.flow)]) / size,
-        options={"primal_feasibility_tolerance": 1e-9},
+        options={"primal_feasibility_tolerance": 1e-9, "time_limit": seconds},
     )
     if not found.success:
         return state

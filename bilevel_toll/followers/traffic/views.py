@@ -170,7 +170,10 @@ def _total(block: Any, name: str) -> Any:
     if name == "total_travel_time" and pce is not None:
         return terms.total_time(traffic.network, flows, block.changes()) / pce
     if name == "revenue" and paying is not None:
-        return paying * sum(toll * flow for toll, flow in zip(block.toll.values(), flows, strict=True))
+        common = paying * sum(toll * flow for toll, flow in zip(block.toll.values(), flows, strict=True))
+        if not len(block.class_toll):
+            return common
+        return common + block.output_variable(("class_toll_revenue", 0), ("class_toll_revenue",))
     if name == "social_surplus" and traffic.is_plain:
         return block.benefit - block.total_travel_time - terms.weighted(traffic.network.fixed_cost, flows)
     if name == "social_surplus":

@@ -50,7 +50,7 @@ def skims(equilibrium: Equilibrium, zones: Iterable[Any] | None = None) -> pd.Da
     origin, destination = np.repeat(nodes, nodes.size), np.tile(nodes, nodes.size)
     labels, tables = np.array(graph.nodes, dtype=object), []
     for index, (drivers, cost) in enumerate(zip(state.drivers, arc_costs(state), strict=True)):
-        charges = graph.on_arcs(np.array([drivers.toll_factor * state.toll, state.network.length]))
+        charges = graph.on_arcs(np.array([state.charges[index], state.network.length]))
         time, toll, length = routes.means(index, np.vstack([arc_times(state), charges]), origin, destination)
         if isinstance(routes, LogitWalks):
             least = routes.pair_costs(index, origin, destination)

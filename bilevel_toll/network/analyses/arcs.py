@@ -16,7 +16,8 @@ def arc_times(state: Equilibrium) -> Floats:
 def arc_costs(state: Equilibrium) -> Floats:
     """By class, in time. A cost is infinite where the class may not drive."""
     penalty = state.network.graph.turn_penalty
-    return np.array([np.append(drivers.cost(state.time, state.toll), penalty) for drivers in state.drivers])
+    classes = zip(state.drivers, state.class_toll, strict=True)
+    return np.array([np.append(drivers.cost(state.time, state.toll, own), penalty) for drivers, own in classes])
 
 
 def arc_flows(state: Equilibrium) -> Floats:
@@ -27,13 +28,13 @@ def arc_flows(state: Equilibrium) -> Floats:
 def with_arc_flows(state: Equilibrium, flows: Floats) -> Equilibrium:
     """The same equilibrium with other flows by class, which must leave every cost as it is."""
     links, time, classes = state.flow.size, arc_times(state), {}
-    for drivers, flow in zip(state.drivers, flows, strict=True):
+    for drivers, flow, charge in zip(state.drivers, flows, state.charges, strict=True):
         classes[drivers.name] = replace(
             state.classes[drivers.name],
             flow=flow[:links],
             turn_flow=flow[links:],
             total_travel_time=weighted_sum(flow, time),
-            revenue=drivers.toll_factor * weighted_sum(flow[:links], state.toll),
+            revenue=weighted_sum(flow[:links], charge),
         )
     total = np.array([drivers.pce for drivers in state.drivers]) @ flows
     revenue = sum(part.revenue for part in classes.values())

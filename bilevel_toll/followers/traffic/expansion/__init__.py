@@ -41,9 +41,8 @@ def refusal(block: Any) -> str | None:
     with np.errstate(over="ignore"):
         if np.isinf(roads.time(np.full(len(roads.links), traffic.usual_flow))[roads.rising]).any():
             return f"the costs of {name} are too large to compute"
-    for drivers in traffic.drivers:
-        with np.errstate(invalid="ignore"):
-            cost = drivers.cost(roads.empty_time, best.toll if drivers.toll_weight else 0 * roads.length)
+    for index, drivers in enumerate(traffic.drivers):
+        cost = best.link_costs(index, drivers, roads.empty_time)
         arcs = free_cycle_links(roads.routing, np.append(cost, roads.graph.turn_penalty))
         if links := listing(roads.links[a] for a in arcs if a < cost.size):
             cycle = f"the links {links} form a cycle that can cost nothing"

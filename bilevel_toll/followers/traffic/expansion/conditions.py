@@ -44,6 +44,7 @@ class Conditions:
         for row in block.input_limits():
             self.own.rows.add(row.relation())
         self._define_links()
+        self._define_class_tolls()
         classes = list(zip(block.traffic.drivers, self.limits.classes, strict=True))
         vehicles = [self._define_class(index, *pair) for index, pair in enumerate(classes)]
         for a in range(links):
@@ -66,6 +67,17 @@ class Conditions:
                 block.link_time[link].set_value(self.times[a])
         self.times += self.network.graph.turn_penalty.tolist()
 
+    def _define_class_tolls(self) -> None:
+        """For each class, its own tolls by link, and the largest subsidy that each can be."""
+        block, layout, classes = self.block, self.block.input_layout, self.block.traffic.drivers
+        self.class_tolls: list[dict[int, Any]] = [{} for _ in classes]
+        self.class_subsidies: dict[tuple[int, int], float] = {}
+        items = block.inputs()[layout.slices["class_toll"]]
+        for k, a, item in zip(layout.payer.tolist(), layout.links["class_toll"].tolist(), items, strict=True):
+            lower, upper = interval(item)
+            self.class_tolls[k][a] = self.own.named(item, lower, upper, self.cost_unit * classes[k].value_of_time)
+            self.class_subsidies[k, a] = max(-lower, 0.0)
+
     def _scaled_change(self, change: tuple[str, Any]) -> tuple[str, Any]:
         kind, item = change
         lower, upper = interval(item)
@@ -79,6 +91,8 @@ class Conditions:
             drivers.toll_weight * toll + fixed
             for toll, fixed in zip(self.tolls, drivers.fixed_cost.tolist(), strict=True)
         ]
+        for a, toll in self.class_tolls[index].items():
+            charges[a] = charges[a] + toll / drivers.value_of_time
         costs = [time + charge for time, charge in zip(self.times, charges + [0.0] * len(self.times), strict=False)]
         potential = {
             (o, i): 0.0 if i == limits.roots[o] else self.own.variable(nearest[o, i], farthest[o, i], self.cost_unit)
@@ -99,6 +113,7 @@ class Conditions:
             detour = (costs[a] + potential[o, graph.tail[a]] - potential[o, graph.head[a]]) / self.cost_unit
             if a in self.open:  # a link that is closed may be as much of a short cut as it likes
                 subsidy = -drivers.toll_weight * min(self.limits.toll[0][a], 0.0) if drivers.toll_weight else 0.0
+                subsidy += self.class_subsidies.get((index, a), 0.0) / drivers.value_of_time
                 excuse = self.own.variable(0.0, (farthest[o, graph.head[a]] + subsidy) / self.cost_unit, 1.0)
                 self.own.keep_apart(excuse, self.open[a])
                 self.own.rows.add(used <= 2 * RANGE * self.open[a])
@@ -169,10 +184,14 @@ class Conditions:
             figures["consumer_surplus", k] = drivers.value_of_time * (worth - spending)
             figures |= {("class_flow", k * links + a): flows[a] for a in range(links)}
             figures["beckmann", 0] = figures.get(("beckmann", 0), 0.0) + drivers.pce * (spending - worth)
-            if ("time", k) in wanted or ("revenue", k) in wanted:
+            has_totals = ("time", k) in wanted or ("revenue", k) in wanted
+            if has_totals or ("class_toll_revenue", 0) in wanted:
+                own_paid = self.own.linear(sum(toll * flows[a] for a, toll in self.class_tolls[k].items()))
+                figures["class_toll_revenue", 0] = figures.get(("class_toll_revenue", 0), 0.0) + own_paid
+            if has_totals:
                 paid, fixed = self._paid(flows), terms.weighted(drivers.fixed_cost, flows[:links])
-                figures["revenue", k] = drivers.toll_factor * paid
-                figures["time", k] = spending - fixed - drivers.toll_weight * paid
+                figures["revenue", k] = drivers.toll_factor * paid + own_paid
+                figures["time", k] = spending - fixed - drivers.toll_weight * paid - own_paid / drivers.value_of_time
         if ("beckmann", 0) in wanted:
             open_links = np.flatnonzero(self.limits.flow[1]).tolist()
             integral = sum(network.link_integral(a, self.flows[a], pyo.log) for a in open_links)
@@ -183,7 +202,7 @@ class Conditions:
         self._restate(driven, tolled - driven)
 
     def _restate(self, driven: Any, tolled: Any) -> None:
-        """Rewrite the block's totals that are in the link flows. `tolled` is what the tolls cost in time."""
+        """Rewrite the block's totals that are in the link flows. `tolled` is what all the tolls cost in time."""
         block, traffic = self.block, self.block.traffic
         pce, paying = terms.common_factors(traffic)
         if pce is not None and block.component("total_travel_time") is not None:
@@ -192,7 +211,9 @@ class Conditions:
             if weight := traffic.common(lambda drivers: drivers.toll_weight):
                 block.revenue.set_value(paying / weight * tolled)
             else:
-                block.revenue.set_value(paying * self._paid(self.flows))
+                block.revenue.set_value(
+                    paying * self._paid(self.flows) + self.figures.get(("class_toll_revenue", 0), 0.0)
+                )
 
     def _paid(self, flows: list[Any]) -> Any:
         return self.own.linear(sum(toll * flow for toll, flow in zip(self.tolls, flows, strict=False)))

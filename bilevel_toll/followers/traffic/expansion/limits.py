@@ -53,29 +53,31 @@ def prove_limits(layout: InputLayout, lowest: Floats, highest: Floats, *, has_po
     traffic, (best, worst) = layout.traffic, layout.extremes(lowest, highest)
     fastest = best.roads(traffic.network)
     slowest = worst._replace(open=best.open).roads(traffic.network)
-    least_while_open = np.maximum(best.toll, traffic.least_toll(slowest))  # a slower link can take a larger subsidy
+    least_while_open = np.maximum(best.toll, layout.least_toll(slowest))  # a slower link can take a larger subsidy
     least_toll = least_while_open if worst.open is None else np.where(worst.open > 0.5, least_while_open, best.toll)
     toll = least_toll, np.maximum(worst.toll, least_toll)
     best, worst = best._replace(toll=least_while_open), worst._replace(toll=np.maximum(worst.toll, least_while_open))
 
     def by_class(quickest: Floats, longest: Floats) -> list[ClassLimits]:
-        return [_class_limits(fastest, each, best, worst, (quickest, longest)) for each in traffic.drivers]
+        classes = enumerate(traffic.drivers)
+        return [_class_limits(fastest, index, each, best, worst, (quickest, longest)) for index, each in classes]
 
     links = len(fastest.links)
     rough = zip(traffic.drivers, by_class(fastest.empty_time, np.full(links, np.inf)), strict=True)
     most = np.asarray(sum(drivers.pce * limits.supply @ limits.usable[:, :links] for drivers, limits in rough), float)
-    best_has_equilibrium = (best.toll >= traffic.least_toll(fastest)).all()
+    best_has_equilibrium = (best.toll >= layout.least_toll(fastest)).all()
+    best_has_equilibrium &= (lowest[layout.slices["class_toll"]] >= layout.least_class_toll(fastest, best.toll)).all()
     flow = _flow_range(traffic, best, worst, most) if has_potential and best_has_equilibrium else (0 * most, most)
     time = fastest.time(flow[0]), np.maximum(slowest.time(flow[1]), fastest.time(flow[0]))
     return Limits(flow, time, toll, by_class(*time))
 
 
-def _class_limits(roads: Network, drivers: Drivers, best: Settings, worst: Settings, time: Range) -> ClassLimits:
+def _class_limits(
+    roads: Network, index: int, drivers: Drivers, best: Settings, worst: Settings, time: Range
+) -> ClassLimits:
     graph, demand, penalty = roads.graph.routing, drivers.demand, roads.graph.turn_penalty
-    tolls = (settings.toll if drivers.toll_weight else np.zeros(settings.toll.size) for settings in (best, worst))
-    with np.errstate(invalid="ignore"):  # an unlimited subsidy on a shut link
-        costs = [np.append(drivers.cost(*parts), penalty) for parts in zip(time, tolls, strict=True)]
-    cheapest, dearest = (np.where(np.isnan(cost), np.inf, cost) for cost in costs)
+    cheapest = np.append(best.link_costs(index, drivers, time[0]), penalty)
+    dearest = np.append(worst.link_costs(index, drivers, time[1]), penalty)
     origin, destination = demand.ends(graph)
     roots, row = np.unique(origin, return_inverse=True)
     nearest = shortest_trees(graph, cheapest, roots).cost
