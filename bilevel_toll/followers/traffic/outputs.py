@@ -43,8 +43,10 @@ class Outputs:
         return proportional(state) if self._need_rule_at(state) else state
 
     def _need_rule_at(self, state: Equilibrium) -> bool:
+        """With class tolls, any two classes tie wherever two routes' tolls differ by the same time to both."""
+        may_tie = bool(state.class_toll.any()) and len(state.drivers) > 1 and state.route_choice is None
         has_totals = not self.places.keys().isdisjoint(("time", "revenue", "class_toll_revenue"))
-        return self.need_rule(bool(state.toll.any())) or (has_totals and _class_tolls_tie(state))
+        return self.need_rule(bool(state.toll.any())) or (has_totals and may_tie)
 
     def values(self, state: Equilibrium) -> Floats:
         state, values = self.settled(state), np.empty(self._links + self._size)
@@ -77,15 +79,6 @@ class Outputs:
 def values_of(traffic: Traffic, state: Equilibrium, kind: str) -> Floats:
     """All the figures of one kind."""
     return np.asarray(_KINDS[kind].values(Outputs(traffic, [(kind, 0)]).settled(state)))
-
-
-def _class_tolls_tie(state: Equilibrium) -> bool:
-    """Whether a link with a class toll costs two classes the same time in tolls, so that they can trade places."""
-    if state.route_choice is not None or not (tolled := state.class_toll.any(axis=0)).any():
-        return False
-    in_time = np.sort(state.charges[:, tolled] / [[drivers.value_of_time] for drivers in state.drivers], axis=0)
-    alike = np.diff(in_time, axis=0) <= 1e-9 * abs(in_time[1:])
-    return bool((alike & (in_time[1:] != 0)).any())
 
 
 class _Seeds:
