@@ -10,6 +10,7 @@ from bilevel_toll.errors import DataError
 from bilevel_toll.files import write_atomically
 
 _KEYS = ("origin", "destination", "class")
+_ZONE_IDS = {"origin": "origin_zone", "destination": "destination_zone"}
 
 
 def write_omx(table: pd.DataFrame, path: str | Path) -> None:
@@ -17,7 +18,8 @@ def write_omx(table: pd.DataFrame, path: str | Path) -> None:
 
     Args:
         table: It has `origin`, `destination` and perhaps `class`. Each numeric column gives a matrix, named as `time`
-            or, with classes, as `truck_time`. A pair without a row is NaN. The mapping `zone` has the labels.
+            or, with classes, as `truck_time`. A pair without a row is NaN. The mapping `zone` has the labels, which
+            are those of `origin_zone` and `destination_zone` if every row has them.
         path: The OMX file.
     """
     write_atomically(Path(path), omx_bytes(table))
@@ -27,6 +29,9 @@ def omx_bytes(table: pd.DataFrame) -> bytes:
     """The same table gives the same bytes."""
     import h5py
 
+    if all(column in table and table[column].notna().all() for column in _ZONE_IDS.values()):
+        table = table.assign(**{end: table[column] for end, column in _ZONE_IDS.items()})
+    table = table.drop(columns=list(_ZONE_IDS.values()), errors="ignore")
     keys, values = [key for key in _KEYS if key in table], table.drop(columns=list(_KEYS), errors="ignore")
     values = values.select_dtypes("number")
     if keys[:2] != ["origin", "destination"] or values.empty or table.duplicated(keys).any():

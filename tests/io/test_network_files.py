@@ -1,9 +1,13 @@
+import h5py
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
+import bilevel_toll as bt
 from bilevel_toll import DataError, DataWarning, read_demand, read_network
+from bilevel_toll.io.omx import write_omx
 from bilevel_toll.readers.demand import read_demand_with
 from bilevel_toll.readers.links import link_positions, read_coordinates
 from bilevel_toll.readers.tables import read_table
@@ -241,6 +245,20 @@ def test_a_gmns_zone_of_several_nodes_gets_a_closed_centroid(gmns, write):
     assert network.graph.ends[4:] == [("zone 2", "10"), ("10", "zone 2"), ("zone 2", "20"), ("20", "zone 2")]
     assert not network.time(np.ones(8))[4:].any()
     assert not network.tollable[4:].any()
+
+
+@pytest.mark.filterwarnings("ignore::bilevel_toll.DataWarning")
+def test_gmns_zones_label_the_skims_and_hinder_no_proof(gmns, write, tmp_path):
+    write("node_id,zone_id\n10,2\n20,\n30,1\n", "node.csv")
+    network, m = read_network(gmns), pyo.ConcreteModel()
+    m.drivers = bt.TrafficEquilibrium(network, read_demand(gmns, network=network))
+    assert bt.solve(m).status == "optimal" and m.drivers.expansion_refusal() is None
+    skims = bt.skims(m.drivers.solution)
+    assert dict(zip(skims["origin"], skims["origin_zone"], strict=True)) == {"10": "2", "30": "1"}
+    write_omx(skims, tmp_path / "skims.omx")
+    with h5py.File(tmp_path / "skims.omx") as omx:
+        assert omx["lookup/zone"][:].tolist() == [1, 2]
+        assert omx["data/all_cost"][1, 0] == pytest.approx(m.drivers.pair_cost["10", "30"].value)
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ _COVERED_BY: dict[Proof, dict[str, tuple[str, ...]]] = {
         "a network with '{}'": (
             *("graph", "cost_function", "free_flow_time", "delay", "capacity", "power", "alpha", "beta", "preload"),
             *("length", "distance_factor", "posted_toll", "toll_factor", "uses", "tollable", "collection_cost"),
+            "zones",
         ),
         "a class with '{}'": ("share", "demand", "value_of_time", "pce", "toll_factor", "banned"),
     },

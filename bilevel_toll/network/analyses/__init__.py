@@ -36,7 +36,8 @@ def skims(equilibrium: Equilibrium, zones: Iterable[Any] | None = None) -> pd.Da
     Returns:
         A table of `class,origin,destination,time,cost,toll,length`. `cost` is the least cost in time, with tolls and
         fixed costs, or under logit the expected least cost. The others are means over the routes taken, and `toll` is
-        in money. Where there is no route, `cost` is infinite and the others are missing.
+        in money. Where there is no route, `cost` is infinite and the others are missing. If the network's zones
+        have ids of their own, as in GMNS, `origin_zone` and `destination_zone` give them.
     """
     state, graph = equilibrium, equilibrium.network.graph
     ends = (name for drivers in state.drivers for name in (*drivers.demand.origins, *drivers.demand.destinations))
@@ -63,6 +64,11 @@ def skims(equilibrium: Equilibrium, zones: Iterable[Any] | None = None) -> pd.Da
         keys = ["class", "origin", "destination"]
         rows = pd.MultiIndex.from_product([table["class"].unique(), every, every], names=keys)
         table = table.set_index(keys).reindex(rows).fillna({"cost": np.inf}).reset_index()
+    zone_of = {node: zone for zone, node in getattr(state.network, "zones", {}).items()}
+    if zone_of:
+        table = table.assign(
+            origin_zone=table["origin"].map(zone_of), destination_zone=table["destination"].map(zone_of)
+        )
     return table
 
 
