@@ -7,7 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial, update_wrapper
+from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -18,7 +21,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], allocates: bool, inline: bool) -> None:
         update_wrapper(self, function)
-        self._function, self._options = function, {"_nrt": allocates, "forceinline": inline}
+        self._function = function
+        self._options = {"_nrt": allocates, "forceinline": inline, "no_cfunc_wrapper": True}
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*arguments)
@@ -27,17 +31,15 @@ class Kernel:
     def _compiled(self) -> Any:
         import numba
 
-        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **self._options)(self._function)
+        if numba.config.DISABLE_JIT:  # its switch for debuggers and coverage
+            return np.errstate(all="ignore")(self._function)
+        _prepare_numba()
+        compiled = numba.njit(nogil=True, error_model="numpy", **_known(self._options))(self._function)
         with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
             compiled.enable_caching()
-            _clear_if_unreadable(compiled._cache)
+            _forgive_cache_faults(compiled)
         compiled.is_kernel = True
-        _watch_compiler()
         return compiled
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self._compiled._numba_type_
 
 
 def kernel(function: Callable[..., Any] | None = None, *, allocates: bool = True, inline: bool = False) -> Any:
@@ -52,13 +54,36 @@ def kernel(function: Callable[..., Any] | None = None, *, allocates: bool = True
     )
 
 
-def _clear_if_unreadable(stored: Any) -> None:
-    """Numba reads a cache's index before it sees that it is stale, and one from another release may name lost types."""
+def _known(options: dict[str, bool]) -> dict[str, bool]:
+    """Those of the options that this release of Numba has. They only save time, and not all are public."""
     try:
-        stored._cache_file._load_index()
-    except Exception:  # unpickling may raise anything
-        with suppress(OSError):
-            stored.flush()
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+def _forgive_cache_faults(compiled: Any) -> None:
+    """Let a cache that cannot be read or saved cost only a compilation. Its index is then removed.
+
+    An index from another release may name lost types. One whose code could not be saved, as over a quota, may point
+    to older code. Numba has no public way to do this, so a release with other internals keeps its own behaviour.
+    """
+    try:
+        stored = compiled._cache
+        index, load, save = Path(stored._cache_file._index_path), stored.load_overload, stored.save_overload
+    except AttributeError:
+        return
+
+    def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return step(*arguments)
+        except Exception:  # unpickling may raise anything
+            with suppress(OSError):
+                index.unlink()
+            return None
+
+    stored.load_overload, stored.save_overload = partial(attempt, load), partial(attempt, save)
 
 
 class Workers:
@@ -125,8 +150,12 @@ _stopwatch = _Stopwatch()
 
 
 @cache
-def _watch_compiler() -> None:
+def _prepare_numba() -> None:
+    """Let one kernel call another, and time the compiler."""
     from numba.core import event
+    from numba.extending import typeof_impl
+
+    typeof_impl.register(Kernel)(lambda called, context: typeof_impl(called._compiled, context))
 
     class Announcer(event.Listener):
         def on_start(self, started: Any) -> None:

@@ -57,3 +57,16 @@ def test_the_clock_stands_still_while_a_kernel_compiles(monkeypatch):
         now[0] += 1
         readings.append(compiled.clock())
     assert readings == [100, 100, 100, 101, 102]
+
+
+def test_a_cache_that_cannot_be_saved_leaves_no_index_to_older_code(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT.replace("2 * x", "x + x"))
+    run(tmp_path)
+    quota = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    (tmp_path / "script.py").write_text(SCRIPT.replace("assert", f"{quota}\nassert"))
+    assert run(tmp_path, PYTHONDONTWRITEBYTECODE="1") == 1
+    assert not list((tmp_path / "__pycache__").glob("*.nbi"))
+
+
+def test_a_kernel_runs_as_plain_python_if_numba_is_switched_off(tmp_path):
+    assert run(tmp_path, NUMBA_DISABLE_JIT="1") == 0
