@@ -1,8 +1,13 @@
 """`solve` behind Pyomo's usual solver interface."""
 
+import ast
 import math
+import shlex
+import warnings
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, Self
 
 import pyomo.environ as pyo
@@ -12,6 +17,8 @@ from pyomo.opt import TerminationCondition as Condition
 
 from bilevel_toll.core.algebra.expressions import holding
 from bilevel_toll.core.result import Result
+from bilevel_toll.errors import DataError, SolverError
+from bilevel_toll.files import require_folder, write_atomically
 from bilevel_toll.solvers.selection import solve
 
 _PROVED = {"optimal": Condition.optimal, "infeasible": Condition.infeasible, "unbounded": Condition.unbounded}
@@ -21,11 +28,15 @@ _STOPPED = {
     "interrupted": Condition.userInterrupt,
     "callback": Condition.userInterrupt,
 }
-_FOR_FILES = ("keepfiles", "symbolic_solver_labels", "warmstart")  # what other solvers take, and means nothing here
+# What other solvers take, and means nothing here: no problem file is written, and the present values are always tried.
+_WITHOUT_EFFECT = {"keepfiles", "symbolic_solver_labels", "solnfile", "solver_io", "io_options", "file_determinism"}
+_WITHOUT_EFFECT |= {"writer_config", "save_results", "warmstart"}
 
 
 class PyomoSolver:
     """`options` are those of `bilevel_toll.solve`. After a solve, `result` is its `Result`."""
+
+    name = type = "bilevel_toll"
 
     def __init__(self, options: dict[str, Any] | None = None, **_: Any) -> None:
         self.options = Bunch(**options or {})
@@ -43,6 +54,13 @@ class PyomoSolver:
     def license_is_valid(self) -> bool:
         return True
 
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def set_options(self, options: str | Mapping[str, Any]) -> None:
+        """Add options from a mapping, or from text such as `"gap=0.01 strategy=sos1"`."""
+        self.options.update(_parsed(options))
+
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in version("bilevel-toll").split(".")[:3])
 
@@ -53,12 +71,24 @@ class PyomoSolver:
         tee: bool = False,
         timelimit: float | None = None,
         load_solutions: bool = True,
-        options: dict[str, Any] | None = None,
+        options: str | Mapping[str, Any] | None = None,
+        options_string: str = "",
+        solver_options: Mapping[str, Any] | None = None,
+        logfile: str | Path | None = None,
+        report_timing: bool = False,
+        suffixes: Iterable[str] | None = None,
+        raise_exception_on_nonoptimal_result: bool = False,
         **more: Any,
     ) -> SolverResults:
         """A verified answer is loaded, or else kept in the results for `model.solutions.load_from`."""
-        settings = {"progress": tee, **self.options, **(options or {})}
-        settings |= {name: value for name, value in more.items() if name not in _FOR_FILES}
+        if suffixes := list(suffixes or ()):
+            warnings.warn(f"bilevel_toll fills no suffixes, so these stay empty: {', '.join(suffixes)}", stacklevel=2)
+        if logfile is not None:
+            require_folder(Path(logfile).parent)
+        settings = {"progress": tee, **self.options}
+        for given in (solver_options, options, options_string):
+            settings |= _parsed(given or {})
+        settings |= {name: value for name, value in more.items() if name not in _WITHOUT_EFFECT}
         settings |= {} if timelimit is None else {"time_limit": timelimit}
         present = ComponentMap((variable, variable.value) for variable in model.component_data_objects(pyo.Var))
         with nullcontext() if load_solutions else holding(present):
@@ -69,7 +99,28 @@ class PyomoSolver:
                 solution._cuid = False  # its variables are given by name
                 solution.status = SolutionStatus.optimal if result.status == "optimal" else SolutionStatus.feasible
                 solution.variable.update({v.name: {"Value": v.value} for v in present if v.value is not None})
+        if logfile is not None:
+            write_atomically(Path(logfile), f"{results.problem}{results.solver}".lstrip())
+        if report_timing:
+            print(f"{result.seconds:8.2f} seconds required for solver")
+        if raise_exception_on_nonoptimal_result and result.status != "optimal":
+            raise SolverError(f"no optimum was proved: {results.solver.message}")
         return results
+
+
+def _parsed(options: str | Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(options, str):
+        return dict(options)
+    found = {}
+    for word in shlex.split(options):
+        name, equals, text = word.partition("=")
+        if not equals:
+            raise DataError(f"the option '{word}' should have the form name=value")
+        try:
+            found[name] = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            found[name] = text
+    return found
 
 
 def _results(result: Result, model: Any) -> SolverResults:

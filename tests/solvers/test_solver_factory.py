@@ -40,3 +40,12 @@ def test_infeasibility_is_a_termination_condition():
     model.never = pyo.Constraint(expr=next(model.component_data_objects(pyo.Var)) <= -1e3)
     results = pyo.SolverFactory("bilevel_toll").solve(model)
     assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+
+
+def test_the_keywords_of_other_pyomo_solvers(tmp_path, capsys):
+    solver, log = pyo.SolverFactory("bilevel_toll"), tmp_path / "solve.log"
+    solver.set_options("strategy=sos1 gap=0.001")
+    assert (solver.name, dict(solver.options)) == ("bilevel_toll", {"strategy": "sos1", "gap": 0.001})
+    with pytest.warns(UserWarning, match="stay empty: dual"):
+        solver.solve(CASE.build(), options_string="strategy=big-m", logfile=log, report_timing=True, suffixes=["dual"])
+    assert "optimal by big-m" in log.read_text() and "seconds" in capsys.readouterr().out
