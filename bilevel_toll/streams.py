@@ -1,11 +1,11 @@
-"""The command's standard output and error."""
+"""Standard output and error, which the command, the progress display and compiled solvers share."""
 
 import os
 import shutil
 import sys
 import textwrap
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
 
 
@@ -48,6 +48,24 @@ def solver_output_to_stderr() -> Iterator[None]:
             ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
+
+
+@contextmanager
+def own_stderr() -> Iterator[TextIO]:
+    """Standard error on a descriptor of its own, which still gets through while a solver's chatter is held back."""
+    try:
+        descriptor = os.dup(2) if sys.stderr.fileno() == 2 else None
+    except (AttributeError, OSError, ValueError):  # as in a notebook, whose stream needs no descriptor
+        descriptor = None
+    if descriptor is None:
+        yield sys.stderr
+        return
+    stream = os.fdopen(descriptor, "w", encoding=sys.stderr.encoding, errors="backslashreplace")
+    try:
+        yield stream
+    finally:
+        with suppress(OSError):
+            stream.close()
 
 
 class _Forgiving:

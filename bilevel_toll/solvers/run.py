@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import os
 import signal
 import threading
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from typing import Any, Self
 
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.compiled import clock
+from bilevel_toll.solvers.machine import usable_cores
 from bilevel_toll.solvers.options import Options, overlay, read_profile
 from bilevel_toll.solvers.progress import Progress
 
@@ -98,8 +98,7 @@ class Run:
 
     @property
     def threads(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return self.options.threads or cores or 1
+        return self.options.threads or usable_cores()
 
     def part(self, share: float = 1.0, *, seconds: float = math.inf, quiet: bool = True, **options: Any) -> Run:
         """A run for one step: at most `share` of the time left and at most `seconds`, with `options` changed.

@@ -17,13 +17,17 @@ _DRIFT = 32  # and is adopted only if some factor has changed by more than this,
 
 @dataclass(frozen=True)
 class Scaled:
-    """Minimise or maximise `cost` @ x + `offset`. `box` and `limits` hold (lower, upper) pairs."""
+    """Minimise or maximise `cost` @ x + `offset`. `box` and `limits` hold (lower, upper) pairs.
+
+    `start` is a point to begin from, with NaN where a value is unknown.
+    """
 
     cost: Floats
     offset: float
     box: Floats
     limits: Floats
     integer: NDArray[np.bool_]
+    start: Floats | None = None
 
 
 class Arrays:

@@ -1,8 +1,8 @@
 """HiGHS itself, holding the scaled view of a program's arrays."""
 
 import math
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import highspy
@@ -23,7 +23,6 @@ _SETTINGS = {
 }
 _ROUNDING = 1e-15
 _IN_COST_UNITS = ("objective_bound", "objective_target")
-_pool = threading.local()  # HiGHS keeps a pool of workers for each thread that calls it, and fails on another size
 
 
 class Engine:
@@ -78,7 +77,8 @@ class Engine:
             highs.cbMipInterrupt.subscribe(poll)
             highs.cbMipImprovingSolution.subscribe(lambda event: pool.append(np.array(event.data_out.mip_solution)))
         try:
-            highs.run()
+            with own_thread_pool():
+                highs.run()
             if highs.getModelStatus() in (_Status.kUnboundedOrInfeasible, _Status.kUnbounded):
                 return MatrixSolution(self._unbounded_or_infeasible(self._held.cost))
         except (RuntimeError, IndexError) as error:  # how its C++ exceptions arrive
@@ -111,7 +111,8 @@ class Engine:
         """Tell the two apart by looking for any feasible point."""
         costs = cost[:, None], np.zeros((cost.size, 1))
         _change(self._highs.changeColsCost, *costs)
-        self._highs.run()
+        with own_thread_pool():
+            self._highs.run()
         status = self._highs.getModelStatus()
         _change(self._highs.changeColsCost, *costs[::-1])
         if status == _Status.kOptimal:
@@ -126,7 +127,6 @@ class Engine:
         options |= run.options.highs
         given = self._tuning | options
         options |= {name: given[name] / self._unit for name in _IN_COST_UNITS if name in given}
-        configure_threads(options["threads"])
         self._set_options(options)
 
     def _has_far_bound(self) -> bool:
@@ -142,11 +142,17 @@ class Engine:
         self._options |= options
 
 
-def configure_threads(count: int) -> int:
-    if count != getattr(_pool, "threads", None):
+@contextmanager
+def own_thread_pool() -> Iterator[None]:
+    """HiGHS keeps a pool of workers for each thread that calls it, and a solve that asks for another size fails.
+
+    The user's own code shares that pool. So each of our solves starts without one, and leaves none behind.
+    """
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
         highspy.Highs.resetGlobalScheduler(True)
-        _pool.threads = count
-    return count
 
 
 def _change(method: Callable[..., Any], old: Any, new: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -95,11 +96,12 @@ class LinearProgram:
             return self._solve_empty()
         self._engine.update(arrays, self._sense)
         unit, sizes = arrays.unit, arrays.sizes
-        gap, found = run.options.gap if gap is None else gap, None
+        gap, sign = run.options.gap if gap is None else gap, 1 if self._sense == "min" else -1
+        point = None if start is None else np.asarray(start, dtype=float) / sizes
+        found = MatrixSolution("unknown")
         if run.options.milp_solver and arrays.integer.any() and not self._sharp:
-            found = solve_mixed(arrays.scaled_matrix(), arrays.scaled(), 1 if self._sense == "min" else -1, run, gap)
-        if found is None or found.status == "unknown":  # HiGHS can also tell whether it is unbounded
-            point = None if start is None else np.asarray(start, dtype=float) / sizes
+            found = solve_mixed(arrays.scaled_matrix(), replace(arrays.scaled(), start=point), sign, run, gap)
+        if found.status == "unknown" and found.bound is None:  # HiGHS can also tell whether it is unbounded
             found = self._engine.solve(
                 run, gap, point, until and (lambda best, bound: until(best * unit, bound * unit))
             )

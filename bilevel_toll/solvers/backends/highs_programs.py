@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bilevel_toll.core.checking.programs import Program
-from bilevel_toll.solvers.backends.highs_engine import configure_threads
+from bilevel_toll.solvers.backends.highs_engine import own_thread_pool
 from bilevel_toll.solvers.backends.highs_matrix import LinearProgram
 from bilevel_toll.solvers.backends.solution import MatrixSolution
 from bilevel_toll.solvers.run import Run
@@ -41,7 +41,7 @@ def solve_quadratic(program: Program, run: Run) -> MatrixSolution:
     options = {
         "output_flag": False,
         "time_limit": run.remaining,
-        "threads": configure_threads(run.options.threads or 1),
+        "threads": run.options.threads or 1,
     }
     options |= SHARP_HIGHS | {"qp_regularization_value": 1e-13, "qp_iteration_limit": 100 + 10 * sum(matrix.shape)}
     for name, value in options.items():
@@ -53,7 +53,8 @@ def solve_quadratic(program: Program, run: Run) -> MatrixSolution:
     entries = (half.indptr[:-1].astype(np.int32), half.indices.astype(np.int32), half.data)
     highs.passHessian(width, half.nnz, int(highspy.HessianFormat.kTriangular), *entries)
     try:
-        highs.run()
+        with own_thread_pool():
+            highs.run()
     except (RuntimeError, IndexError):
         return MatrixSolution("unknown")
     point, duals = np.array(highs.getSolution().col_value), np.array(highs.getSolution().row_dual)

@@ -18,6 +18,7 @@ from bilevel_toll.solvers.backends.symbolic import LOCK, Translator
 from bilevel_toll.solvers.run import Run
 
 _SETTINGS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 1000, "honor_original_bounds": "yes"}
+_SETTINGS |= {"option_file_name": ""}  # or Ipopt obeys any ipopt.opt in the present folder
 _FEASIBLE = 1e-6
 _GRACE = 0.5  # seconds
 
