@@ -8,6 +8,7 @@ import pickle
 import shutil
 import signal
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +24,22 @@ def _guard(lifeline: int, scratch: str) -> None:
         shutil.rmtree(scratch, ignore_errors=True)
         os.killpg(0, signal.SIGKILL)
     os.close(lifeline)
+
+
+def _guard_without_fork(parent: int, scratch: str) -> None:
+    """On Windows a thread must do. It acts as soon as the solver at work gives up the interpreter's lock."""
+    import psutil
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(parent).wait()
+        for program in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                program.kill()
+        shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _serve() -> None:
@@ -45,8 +62,8 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    if os.name == "posix":
-        _guard(int(sys.argv[2]), sys.argv[1])
+    guard = _guard if os.name == "posix" else _guard_without_fork
+    guard(int(sys.argv[2]), sys.argv[1])
     with suppress(OSError):  # Linux, when out of memory, then kills a worker rather than the campaign
         Path("/proc/self/oom_score_adj").write_text("1000")
     with suppress(EOFError, BrokenPipeError):

@@ -6,7 +6,7 @@ Each Dask thread passes its jobs to a `Worker` process, so a run that crashes or
 import threading
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -112,24 +112,43 @@ def _outcome(future: Any) -> Outcome:
 
 
 def _run(campaign: str, job: Job, *files: Files) -> Outcome:
-    """On a Dask worker. A run has one core, or its thread's share of the worker's resource `cores`."""
+    """On a Dask worker."""
     from distributed import get_worker
 
     host, thread = get_worker(), threading.get_ident()
-    task, slots = host.state.tasks[host.get_current_task()], host.state.nthreads
     with _lock:
         owner, worker = _idle.pop(thread, (None, None))
     if worker is None or owner != campaign:
         if worker is not None:
             worker.close()
-        cores = max(1, int(host.state.total_resources.get("cores", slots) // slots))
-        memory = host.memory_manager.memory_limit
-        worker = Worker(cores, slots, memory / slots / 2**20 if memory else None)
+        worker = _worker_on(host)
     try:
-        return worker.run(job, lambda: task.state == "cancelled", dict(zip(job.files, files, strict=True)))
+        return worker.run(job, _cancellation(host), dict(zip(job.files, files, strict=True)))
     finally:
         with _lock:
             _idle[thread] = campaign, worker
+
+
+def _worker_on(host: Any) -> Worker:
+    """It has one core, or its thread's share of the Dask worker's resource `cores`, and its share of the memory.
+
+    Dask does not promise these attributes. Without them, it has one core and the machine's memory.
+    """
+    try:
+        slots, resources, memory = host.state.nthreads, host.state.total_resources, host.memory_manager.memory_limit
+    except AttributeError:
+        return Worker(1, 1)
+    cores = max(1, int(resources.get("cores", slots) // slots))
+    return Worker(cores, slots, memory / slots / 2**20 if memory else None)
+
+
+def _cancellation(host: Any) -> Callable[[], bool]:
+    """A test of whether the present task has been cancelled. If Dask does not say, the run goes on to its end."""
+    try:
+        task = host.state.tasks[host.get_current_task()]
+    except (AttributeError, KeyError):
+        return lambda: False
+    return lambda: getattr(task, "state", None) == "cancelled"
 
 
 def _release(campaign: str) -> None:

@@ -4,14 +4,16 @@ import queue
 import threading
 from collections import deque
 from collections.abc import Generator, Sequence
-from typing import Protocol
+from contextlib import suppress
+from typing import Protocol, TypeVar
 
 from bilevel_toll.campaign.jobs import Job, Outcome
 from bilevel_toll.campaign.worker import Worker
 from bilevel_toll.readers.text import warn
-from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.machine import usable_cores
 
 Outcomes = Generator[list[tuple[Job, Outcome]], None, None]
+Item = TypeVar("Item")
 
 
 class Executor(Protocol):
@@ -26,7 +28,7 @@ class LocalPool:
         self._workers = workers
 
     def run(self, jobs: Sequence[Job]) -> Outcomes:
-        cores, threads = Run().threads, max(job.threads for job in jobs)
+        cores, threads = usable_cores(), max(job.threads for job in jobs)
         count = min(self._workers or max(1, cores // threads), len(jobs))
         share = max(1, cores // count)
         if threads > share:
@@ -49,7 +51,7 @@ class LocalPool:
         try:
             left = len(jobs)
             while left:
-                batch = [ended.get(), *(ended.get() for _ in range(ended.qsize()))]
+                batch = [_wait_for(ended), *(ended.get() for _ in range(ended.qsize()))]
                 yield [item for item in batch if not isinstance(item, BaseException)]
                 for item in batch:
                     if isinstance(item, BaseException):
@@ -59,6 +61,13 @@ class LocalPool:
             stop.set()
             for server in servers:
                 server.join()
+
+
+def _wait_for(items: queue.SimpleQueue[Item]) -> Item:
+    """On Windows, Ctrl-C cannot interrupt a wait, so each one is short."""
+    while True:
+        with suppress(queue.Empty):
+            return items.get(timeout=0.2)
 
 
 def _next(waiting: deque[Job]) -> Job | None:

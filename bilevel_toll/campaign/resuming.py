@@ -2,9 +2,11 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from bilevel_toll.campaign.planning import Plan
@@ -33,16 +35,21 @@ def claim(folder: Path, plan: Plan) -> Iterator[tuple[Manifest, Rows]]:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
+    """The system lifts the lock when this process ends, however it ends."""
+    if sys.platform == "win32":  # it locks only files, and removes this one when it is closed
+        import msvcrt
 
-    handle = os.open(folder, os.O_RDONLY)
+        handle = os.open(folder / ".campaign.lock", os.O_CREAT | os.O_RDWR | os.O_TEMPORARY)
+        lock, refusal = partial(msvcrt.locking, handle, msvcrt.LK_NBLCK, 1), PermissionError
+    else:
+        import fcntl
+
+        handle = os.open(folder, os.O_RDONLY)
+        lock, refusal = partial(fcntl.flock, handle, fcntl.LOCK_EX | fcntl.LOCK_NB), BlockingIOError
     try:
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            lock()
+        except refusal:
             raise DataError(f"{folder}: a campaign is running in it; wait, or choose another folder") from None
         except OSError:
             pass  # a network file system may have no locks

@@ -19,6 +19,7 @@ import psutil
 
 from bilevel_toll.campaign.jobs import Job, Outcome
 from bilevel_toll.errors import MachineError
+from bilevel_toll.solvers.machine import usable_memory
 
 Files = Mapping[str, bytes]
 """The content of a data file or folder, by the names of `sources.parts_of`."""
@@ -95,7 +96,7 @@ class Worker:
         """Without a limit, a run may take more than its share for as long as the machine has memory to spare."""
         if limit is not None and held > limit:
             raise _FailureError(f"it ran out of memory: it held {held:.0f} MB, and the limit is {limit:.0f} MB")
-        machine = psutil.virtual_memory()
+        machine = usable_memory()
         if machine.available < 0.05 * machine.total and held * _MB > machine.total / (2 * self._siblings):
             raise _FailureError(f"it ran out of memory: it held {held:.0f} MB, and the machine had almost none left")
 
@@ -112,14 +113,16 @@ class _Process:
         environment = os.environ | dict.fromkeys(_THREAD_POOLS, "1") | {"NUMBA_NUM_THREADS": str(cores)}
         environment["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         watched, self._lifeline = os.pipe()
+        parent = watched if os.name == "posix" else os.getpid()  # what the child's guard watches
         with self._log.open("ab") as log:
             self._child = subprocess.Popen(
-                [sys.executable, "-P", Path(__file__).with_name("child.py"), self.scratch, str(watched)],
+                [sys.executable, "-P", Path(__file__).with_name("child.py"), self.scratch, str(parent)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=environment,
                 start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same on Windows
                 pass_fds=[watched] if os.name == "posix" else [],
             )
         os.close(watched)
@@ -161,6 +164,11 @@ class _Process:
 
     def kill(self) -> None:
         os.close(self._lifeline)  # the guard now kills whatever else the run has started
+        if os.name != "posix":  # there, the guard dies with the child
+            with suppress(psutil.Error):
+                for program in psutil.Process(self._child.pid).children(recursive=True):
+                    with suppress(psutil.Error):
+                        program.kill()
         self._child.kill()
         self._child.wait()
         assert self._child.stdin is not None
