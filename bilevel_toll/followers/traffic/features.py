@@ -54,11 +54,13 @@ _COVERED_BY: dict[Proof, dict[str, tuple[str, ...]]] = {
         "a network with '{}'": (
             *("graph", "cost_function", "free_flow_time", "delay", "capacity", "power", "alpha", "beta", "preload"),
             *("length", "distance_factor", "posted_toll", "toll_factor", "uses", "tollable", "collection_cost"),
+            "zones",
         ),
         "a class with '{}'": ("share", "demand", "value_of_time", "pce", "toll_factor", "banned"),
     },
     _ALL & ~Proof.FIRST_BEST: {"the input '{}'": ("capacity", "free_flow_time", "open", "trips")},
     Proof.FIRST_BEST | Proof.POTENTIAL: {"{} route choice": ("logit",)},
+    Proof.EXPANSION | Proof.POTENTIAL: {"the input '{}'": ("class_toll",), "the output '{}'": ("class_toll_revenue",)},
     Proof.EXPANSION: {"a network with '{}'": ("opposite_share",)},
 }
 
