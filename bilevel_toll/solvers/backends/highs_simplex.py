@@ -4,13 +4,14 @@ import highspy
 import numpy as np
 
 from bilevel_toll.core.checking.programs import Program
-from bilevel_toll.solvers.backends.highs_engine import configure_threads
+from bilevel_toll.solvers.backends.highs_engine import own_thread_pool
 from bilevel_toll.solvers.backends.solution import MatrixSolution
 from bilevel_toll.solvers.run import Run
 
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
+    "threads": 1,
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
@@ -29,18 +30,15 @@ class WarmSimplex:
         entries = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
         self._highs.addRows(matrix.shape[0], *program.limits.T.copy(), matrix.nnz, *entries)
         self._rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        self._threads = 0
 
     def solve(self, program: Program, run: Run) -> MatrixSolution:
         """The program must have its entries where the first had. The status is `optimal`, `infeasible` or `unknown`."""
         highs = self._highs
         self._update(program)
-        if (threads := configure_threads(run.options.threads or 1)) != self._threads:
-            highs.setOptionValue("threads", threads)
-            self._threads = threads
         highs.setOptionValue("time_limit", highs.getRunTime() + run.remaining)
         try:
-            highs.run()
+            with own_thread_pool():
+                highs.run()
         except (RuntimeError, IndexError):  # how its C++ exceptions arrive
             return MatrixSolution("unknown")
         if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
