@@ -23,6 +23,7 @@ from bilevel_toll.solvers.strategies.kkt.sos1 import Sos1
 from bilevel_toll.solvers.strategies.kkt.strong_duality import StrongDuality
 from bilevel_toll.solvers.strategies.nonconvex.discretisation import Discretisation
 from bilevel_toll.solvers.strategies.path_pricing.strategy import NetworkPricing
+from bilevel_toll.solvers.strategies.relaxation.strategy import Relaxation
 from bilevel_toll.solvers.strategies.sampling.evolution import Evolution
 from bilevel_toll.solvers.strategies.sequential_lp.methods import Global, Multistart
 from bilevel_toll.solvers.strategies.switching.baselines import Approximation, Incremental
@@ -71,6 +72,7 @@ ENTRIES = (
     ),
     Entry(Enumeration(), Role.EXHAUSTIVE),
     Entry(Dualisation(), Role.PROOF),
+    Entry(Relaxation(), Role.COMPLETE),
     Entry(BranchAndCut(), Role.COMPLETE),
     Entry(Discretisation(), Role.COMPLETE),
     Entry(BranchAndBound(), Role.PROOF),

@@ -110,10 +110,11 @@ class Schedule:
         seconds = min(SHARES.trial * self.run.remaining, SHARES.longest_trial) / SHARES.growth
         optimism, rival_seconds = SHARES.optimism, 0.0
         while self._is_open() and not self._turn(entry, seconds).has_ended:
-            foreseen, rivals = self.attempt.foreseen_seconds, self._waiting[Role.COMPLETE] + self._waiting[Role.PROOF]
+            foreseen, others = self.attempt.foreseen_seconds, self._waiting[Role.COMPLETE] + self._waiting[Role.PROOF]
+            rivals = [other for other in others if other.strategy.exact]
             if foreseen > optimism * min(self.run.remaining, SHARES.longest_exhaustion):
                 return
-            seconds, optimism = SHARES.growth * seconds, max(optimism / SHARES.growth**2, 1.0)
+            seconds, optimism = SHARES.growth * seconds, max(optimism / SHARES.growth**2, SHARES.growth)
             wanted = min(seconds, SHARES.rival_turn * min(foreseen, self.run.remaining))
             if rivals and wanted > 2 * rival_seconds and self._is_open():  # it starts anew each time
                 self._turn(rivals[0], rival_seconds := wanted, is_trial=True)

@@ -142,7 +142,11 @@ class _Exact:
 
 
 def solve_program(program: Program, run: Run, memory: dict[str, Any] | None = None) -> MatrixSolution:
-    """Solve a follower's convex program sharply. `memory` lets the next solve start warm."""
-    if program.hessian is None:
-        return solve_linear(program, run, {} if memory is None else memory)
-    return solve_quadratic(program, run)
+    """Solve a follower's convex program sharply. `memory` keeps the solver warm, and the last optimum."""
+    memory = {} if memory is None else memory
+    if "optimum" in memory and program.equals(memory["optimum"][0]):
+        return memory["optimum"][1]
+    found = solve_linear(program, run, memory) if program.hessian is None else solve_quadratic(program, run)
+    if found.status == "optimal":
+        memory["optimum"] = program, found
+    return found

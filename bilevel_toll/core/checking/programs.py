@@ -31,6 +31,12 @@ class Program:
     def gradient(self, point: Floats) -> Floats:
         return self.cost if self.hessian is None else self.cost + self.hessian @ point
 
+    def equals(self, other: "Program") -> bool:
+        """Whether a program of the same shape has the same numbers, but for rounding in the limits."""
+        hessians = (getattr(program.hessian, "data", ()) for program in (self, other))
+        pairs = (self.cost, other.cost), (self.box, other.box), (self.matrix.data, other.matrix.data), hessians
+        return all(np.array_equal(*pair) for pair in pairs) and np.allclose(self.limits, other.limits, 0.0, _ROUNDING)
+
     def excess(self, point: Floats) -> Floats:
         """By how much a point breaks each row."""
         activity = self.matrix @ point

@@ -246,13 +246,9 @@ def _from_arrays(follower: FollowerProblem, solver: ExactSolver, forgiving: bool
         choices = [widened] if follower.has_integers else [program.limits, widened]
     for limits in choices:
         program = blurred(follower, replace(program, limits=limits))
-        parts = program.cost, program.limits, program.box, program.matrix.data, getattr(program.hessian, "data", [])
-        if memory.get("numbers") == (key := b"".join(np.asarray(part).tobytes() for part in parts)):
-            return memory["reply"]
         if (found := solver.program(program, memory)).status == "optimal":
             values = ComponentMap(zip(follower.variables, (found.values * parametric.sizes).tolist(), strict=True))
-            memory.update(numbers=key, reply=Reply("optimal", values, program, found.values, found.duals))
-            return memory["reply"]
+            return Reply("optimal", values, program, found.values, found.duals)
         if found.status != "infeasible":
             break
     return Reply(found.status)

@@ -32,7 +32,7 @@ class ArraySolver:
 
     def __init__(self, follower: FollowerProblem) -> None:
         self._follower = follower
-        self._first = WarmPrograms()
+        self._first = WarmPrograms(follower.memory)
         self._second: dict[str, Any] = {}
 
     def reply(self, inputs: Floats, slope: Floats, last: ArrayReply | None, run: Run) -> ArrayReply | None:

@@ -17,19 +17,22 @@ _WIDEST_SPREAD = 1e6  # of a program's numbers. Beyond it, the program is scaled
 
 
 class WarmPrograms:
-    """The programs must all have their entries in the same places. Whatever is unusual goes to `solve_program`."""
+    """The programs must all have their entries in the same places. Whatever is unusual goes to `solve_program`.
 
-    def __init__(self) -> None:
-        self._memory: dict[str, Any] = {}
+    So does the first, whose optimum the certificate then finds in a follower's `memory`.
+    """
+
+    def __init__(self, memory: dict[str, Any]) -> None:
+        self._memory = memory
         self._simplex: WarmSimplex | None = None
         self._tree: Repeated | None = None
         self._first: Program | None = None
-        self._is_plain = True
+        self._is_plain = False
 
     def solve(self, program: Program, run: Run) -> MatrixSolution:
         if self._first is None:
-            self._first, self._is_plain = program, _is_well_scaled(program)
-        if self._is_plain and program.hessian is None and not run.stopped:
+            self._first, self._is_plain = program, program.hessian is None and _is_well_scaled(program)
+        elif self._is_plain and program.hessian is None and not run.stopped:
             found = self._by_branching(program, run) if program.integer.any() else self._by_simplex(program, run)
             if found.status != "unknown":
                 return found

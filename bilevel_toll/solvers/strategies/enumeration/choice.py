@@ -64,7 +64,7 @@ class LeadersChoice:
         self._places = [self._add(follower) for follower in problem.followers]
         self.cost = replace(self.cost, sizes=Viewpoint(self._columns, []).sizes)
         self.parametric = ParametricProgram(self._columns, links, self.cost, self._forms)
-        self._solver, self._has_rows = WarmPrograms(), bool(rows)
+        self._solver, self._has_rows = WarmPrograms({}), bool(rows)
         self._pessimists = {follower: ArraySolver(follower) for follower in problem.followers if follower.pessimistic}
 
     def solve(self, decision: Floats, optima: list[Optimum], inputs: list[Floats], run: Run) -> MatrixSolution:

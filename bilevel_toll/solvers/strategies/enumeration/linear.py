@@ -34,7 +34,7 @@ class LinearFollower:
     def __init__(self, follower: FollowerProblem, links: Columns) -> None:
         self.problem, self.seen = follower, np.array([links[v] for v in follower.parameters], dtype=np.intp)
         self.exposure = Exposure(follower.parametric, self.seen, len(links.variables))
-        self._solver = WarmPrograms()
+        self._solver = WarmPrograms(follower.memory)
         self._last: tuple[bytes | None, Optimum | str] = None, ""
 
     def optimum(self, decision: Floats, run: Run) -> Optimum | str:

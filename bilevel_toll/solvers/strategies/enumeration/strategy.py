@@ -72,41 +72,48 @@ def _assessor(problem: Problem, decisions: Decisions) -> Assessor:
 
 
 class _Search:
+    """The tree's best answer waits until the tree has run several times as long as the last check took."""
+
     def __init__(self, problem: Problem, attempt: Attempt) -> None:
         links = _links(problem)
         assert not isinstance(links, Refusal)
         self._attempt, decisions = attempt, Decisions(problem.leader, links)
-        assessor = _assessor(problem, decisions)
-        self._tree = Tree(decisions, assessor, decisions.whole, self._keep, attempt.whole_run)
+        self._tree = Tree(decisions, _assessor(problem, decisions), decisions.whole, self._cutoff, attempt.whole_run)
         self._steps = self._tree.steps()
+        self._checked: Assessment | None = None
+        self._check_due = -math.inf
 
     def go_on(self) -> None:
         """Explore until the turn ends, and then say how long the rest would take at this turn's pace."""
         attempt, tree = self._attempt, self._tree
         started, nodes = clock(), tree.nodes
-        self._lower_cutoff()
+        if attempt.objective is not None:
+            tree.cutoff = min(tree.cutoff, self._cutoff(attempt.sign * attempt.objective))
         try:
             for _ in self._steps:
                 if attempt.run.stopped:
                     attempt.foreseen_seconds = tree.nodes_left * (clock() - started) / max(tree.nodes - nodes, 1)
                     return
+                if tree.best is not self._checked and clock() >= self._check_due:
+                    self._check()
         except BaseException:
             self._steps = tree.steps()  # the node at hand is still open
             raise
         finally:
             attempt.summary["nodes"] = tree.nodes
+            self._check()
         if tree.bound == math.inf:
             attempt.prove_infeasible()
         else:
             attempt.tighten(attempt.sign * tree.bound)
 
-    def _keep(self, found: Assessment) -> None:
-        assert found.answer is not None
-        self._attempt.submit(found.answer())
-        self._attempt.end_round(Enumeration.name)
-        self._lower_cutoff()
+    def _cutoff(self, cost: float) -> float:
+        return cost - SETTINGS.gap_share * self._attempt.tolerance(cost)
 
-    def _lower_cutoff(self) -> None:
-        attempt = self._attempt
-        if attempt.objective is not None:
-            self._tree.cutoff = attempt.sign * attempt.objective - attempt.tolerance(attempt.objective) / 4
+    def _check(self) -> None:
+        best, started = self._tree.best, clock()
+        if best is not None and best.answer is not None and best is not self._checked:
+            self._checked = best
+            self._attempt.submit(best.answer())
+            self._attempt.end_round(Enumeration.name)
+            self._check_due = clock() + SETTINGS.search_per_check * (clock() - started)

@@ -47,15 +47,16 @@ class _Node(NamedTuple):
 
 
 class Tree:
-    """`keep(assessment)` is told of each answer below the `cutoff`, and should lower that.
+    """Seeks a decision that costs less than the `cutoff`. The `best` one so far lowers that to `cutoff_after(cost)`.
 
     Once the tree is exhausted, no decision costs less than `bound`.
     """
 
     def __init__(
-        self, decisions: Decisions, assessor: Assessor, box: Box, keep: Callable[[Assessment], None], run: Run
+        self, decisions: Decisions, assessor: Assessor, box: Box, cutoff_after: Callable[[float], float], run: Run
     ) -> None:
-        self._decisions, self._assessor, self._keep, self._run = decisions, assessor, keep, run
+        self._decisions, self._assessor, self._cutoff_after, self._run = decisions, assessor, cutoff_after, run
+        self.best: Assessment | None = None
         self.cutoff = self.bound = math.inf
         self.nodes = self._branches = self._movable = 0
         self._open = [_Node(box)]
@@ -99,7 +100,7 @@ class Tree:
         if is_allowed:
             self.bound = min(self.bound, found.cost)
             if found.cost < self.cutoff:
-                self._keep(found)
+                self.best, self.cutoff = found, self._cutoff_after(found.cost)
         return found
 
     def _branching_links(self, box: Box, found: Assessment) -> np.ndarray:

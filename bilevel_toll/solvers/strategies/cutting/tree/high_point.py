@@ -76,6 +76,10 @@ class HighPointRelaxation:
             inside.all() and (rows >= master.row_lower - room).all() and (rows <= master.row_upper + room).all()
         )
 
+    def point(self, values: ComponentMap) -> Floats:
+        """The master's columns at some values, with 0 for the followers' costs."""
+        return np.pad([values[variable] for variable in self.variables], (0, len(self.followers))) / self._units
+
     def values(self, point: Floats) -> ComponentMap:
         pairs = zip(self.variables, (point * self._units).tolist(), strict=False)
         return ComponentMap((variable, nearest_allowed(variable, value)) for variable, value in pairs)

@@ -70,9 +70,10 @@ class _TreeSearch:
         self._submitted = self.handler.best
 
     def carry_out(self, relaxed: Floats) -> None:
-        """The first answers come from doing nothing, and from the relaxation's own links."""
+        """The first answers come from the best one so far, from doing nothing, and from the relaxation's own links."""
         handler, master = self.handler, self.arrays.master
-        for point in (np.clip(0.0, master.lower, master.upper), relaxed):
+        known = [] if self.attempt.incumbent is None else [self.arrays.point(self.attempt.incumbent.values)]
+        for point in (*known, np.clip(0.0, master.lower, master.upper), relaxed):
             handler.settle(point)
             self._report(float(master.cost @ relaxed))
             if self.attempt.closed:
