@@ -79,7 +79,7 @@ ENTRIES = (
     Entry(StrongDuality(), Role.PROOF),
     Entry(ValueFunction(), Role.PROOF),
     Entry(CuttingPlane(), Role.PROOF),
-    Entry(BigM(), Role.PROOF),
+    Entry(BigM(), Role.PROOF, starts_slowly=True),
     Entry(Sos1(), Role.PROOF, opener=_PROPOSALS),
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
     Entry(SwitchingSearch(), Role.LOCAL, stand_in=Entry(Sensitivity(), Role.LOCAL)),

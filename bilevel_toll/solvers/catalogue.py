@@ -31,6 +31,7 @@ class Entry:
             needs an ability, and a block has that one in place of the strategy's.
         opener: What runs first when this name is asked for, if it accepts the problem.
         is_final: Whether no other strategy is worth running once this one has ended with an answer.
+        starts_slowly: Whether the shortest trial would go on its setting up.
         reads_stated: Whether it takes the problem as the user wrote it, with no reduction.
     """
 
@@ -40,6 +41,7 @@ class Entry:
     stand_in: "Entry | None" = None
     opener: "Entry | None" = None
     is_final: bool = False
+    starts_slowly: bool = False
     reads_stated: bool = False
 
     @classmethod

@@ -27,8 +27,10 @@ class Shares:
         longest_trial: The same, in seconds.
         growth: From a proof's first trial to a local strategy's turn, and from that to the second trial.
         largest_trial: The most variables for which a trial is worth its setting up.
+        largest_first_trial: The same for the first and shortest.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
         large_local: The same on a problem that is too large for a trial, where a proof is unlikely.
+        near_local: The same once a trial has brought the gap below `near_gap`, so that a proof is likely.
         spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
         least_round: Of the local strategies' time. A shorter round would go on setting up.
         rival_proof: For a proof that has another behind it.
@@ -41,9 +43,12 @@ class Shares:
     trial: float = 0.1
     longest_trial: float = 1.0
     growth: float = 3.0
-    largest_trial: int = 300
+    largest_trial: int = 1500
+    largest_first_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75
+    near_local: float = 0.15
+    near_gap: float = 0.2
     spare_turns: float = 0.5
     least_round: float = 0.1
     rival_proof: float = 0.7
@@ -82,15 +87,20 @@ class Schedule:
         while complete and self._is_open():
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
-        is_small = bool(problem.blocks) or len(problem.variables) <= SHARES.largest_trial
+        size = 0 if problem.blocks else len(problem.variables)
         trial = min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
-        if proofs and local and is_small and not problem.blocks:
-            self._try_proofs(trial / SHARES.growth)
+        if proofs and local and size <= SHARES.largest_trial and not problem.blocks:
+            if size <= SHARES.largest_first_trial:
+                self._try_proofs(trial / SHARES.growth, is_shortest=True)
             if proofs and self._is_open():
                 self._turn(local[0], trial)
             self._try_proofs(trial * SHARES.growth)
         if has_searched := bool(proofs):
-            seconds = (SHARES.local if is_small else SHARES.large_local) * self.run.remaining
+            is_near = not problem.blocks and self.attempt.gap is not None and self.attempt.gap < SHARES.near_gap
+            share = (
+                SHARES.near_local if is_near else SHARES.local if size <= SHARES.largest_trial else SHARES.large_local
+            )
+            seconds = share * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
         if problem.blocks and len(proofs) > 1:  # the first may never end, so after its trial it goes last
             self._try_proofs(trial)
@@ -119,11 +129,11 @@ class Schedule:
             if rivals and wanted > 2 * rival_seconds and self._is_open():  # it starts anew each time
                 self._turn(rivals[0], rival_seconds := wanted, is_trial=True)
 
-    def _try_proofs(self, seconds: float) -> None:
+    def _try_proofs(self, seconds: float, *, is_shortest: bool = False) -> None:
         """Give the first proof a short turn, and the next one too if that ends by itself."""
-        proofs = self._waiting[Role.PROOF]
-        while proofs and self._is_open() and self._turn(proofs[0], seconds, is_trial=True).has_ended:
-            pass
+        for entry in [entry for entry in self._waiting[Role.PROOF] if not (is_shortest and entry.starts_slowly)]:
+            if not (self._is_open() and self._turn(entry, seconds, is_trial=True).has_ended):
+                return
 
     def _search(self, seconds: float) -> None:
         """Give the local strategies equal turns. Those that gained in their last one then share what is left."""

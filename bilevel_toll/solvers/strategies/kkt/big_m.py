@@ -5,7 +5,6 @@ with a copy of each variable per disjunct.
 No limit is guessed: each is proved, or comes from `Follower.big_m`.
 """
 
-import math
 from typing import Any
 
 import pandas as pd
@@ -22,8 +21,8 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import has_ordered_sets, is_linear_model
 from bilevel_toll.solvers.strategies.kkt.big_m_bounds import USER, Limit, limit_pairs
 from bilevel_toll.solvers.strategies.kkt.complementarity import kkt_refusal, solve_single_level
+from bilevel_toll.solvers.strategies.kkt.duality import define_least_dual_value
 from bilevel_toll.solvers.strategies.kkt.identities import apply_identities
-from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multiplier_bounds
 from bilevel_toll.solvers.strategies.kkt.products import define_binary_products
 from bilevel_toll.solvers.strategies.kkt.settings import GLOBAL
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -49,10 +48,6 @@ class BigM(Strategy):
             return passed_over("with so few pairs, sos1 is done before the bounds would be proved")
         if any(term.function is not None for term in polynomial(problem.leader.cost)):
             return unrelated("the leader's objective is more than quadratic, and HiGHS solves linear models")
-        for follower in problem.followers:
-            ranges = prove_multiplier_bounds(follower, problem.box).values()
-            if any(math.isinf(found.upper - found.lower) for found in ranges):
-                return passed_over(f"the rows of '{follower.name}' have no structure that bounds their multipliers")
         return None
 
     def prepare(self, problem: Problem, run: Run) -> object:
@@ -108,6 +103,8 @@ def _bounded(problem: Problem, run: Run) -> tuple[WorkingCopy, list[Pair], list[
     copy = WorkingCopy(problem, run)
     copy.add_kkt(integral=True)
     apply_identities(copy)
+    for conditions in copy.conditions:
+        define_least_dual_value(copy, conditions)
     pairs = copy.take_pairs()
     define_binary_products(copy)
     if not is_linear_model(copy.model) or has_ordered_sets(copy.model):

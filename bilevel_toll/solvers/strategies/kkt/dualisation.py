@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.expressions import is_linear, minimised, variables_in
 from bilevel_toll.core.algebra.rows import Complement, between
@@ -20,7 +21,8 @@ from bilevel_toll.core.refusal import Declined, Refusal, unfit, unrelated
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import optimize
+from bilevel_toll.solvers.single_level import LinearModel, has_ordered_sets, is_linear_model, optimize
+from bilevel_toll.solvers.strategies.kkt.active_set import pinned
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1, polish
 from bilevel_toll.solvers.strategies.kkt.duality import dual_value, limit_multipliers
 from bilevel_toll.solvers.strategies.kkt.multiplier_bounds import prove_multiplier_bounds
@@ -67,6 +69,9 @@ class Dualisation(Strategy):
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run, (copy, pairs) = attempt.run, _build(problem, attempt.run)
         start = None if attempt.incumbent is None else copy.from_original(attempt.incumbent.values)
+        is_plain = is_linear_model(copy.model) and not has_ordered_sets(copy.model)
+        if start is not None and is_plain and problem.objective is not None and problem.leader.is_discrete:
+            start = _descended(copy, start, run.part(GLOBAL.descent_share))
         solution = optimize(copy.model, run, gap=run.options.gap / 2, start=start)
         if solution.status == "infeasible":
             attempt.prove_infeasible()
@@ -122,7 +127,7 @@ def _build(problem: Problem, run: Run | None = None) -> tuple[WorkingCopy, list[
     duals = {}
     for follower in _opposed(functions):
         copy.check_time()
-        conditions = define_kkt(follower, copy.problem.box)
+        copy.conditions.append(conditions := define_kkt(follower, copy.problem.box))
         conditions.block.slackness.deactivate()
         limit_multipliers(copy, conditions)
         duals[follower] = dual_value(conditions)
@@ -139,3 +144,24 @@ def _build(problem: Problem, run: Run | None = None) -> tuple[WorkingCopy, list[
     define_sos1(copy, pairs)
     define_binary_products(copy)
     return copy, pairs
+
+
+def _descended(copy: WorkingCopy, start: ComponentMap, run: Run) -> ComponentMap:
+    """A better start, by turns: the best multipliers for a decision, and the best decision for some of those.
+
+    The multipliers of the rows that the leader moves are left free, which makes the second step much like a knapsack.
+    """
+    program, best = LinearModel(copy.model), math.inf
+    multipliers = (multiplier for found in copy.conditions for multiplier in found.multipliers)
+    steady = [m.variable for m in multipliers if m.form.is_numeric and len(m.form.linear) > 1]
+    decisions = [variable for variable in copy.problem.leader_variables if variable.is_integer()]
+    while not run.stopped:
+        with pinned(ComponentMap((variable, start[variable]) for variable in decisions if variable in start)):
+            priced = program.solve(run)
+        if priced.objective is None or (cost := int(copy.problem.objective.sense) * priced.objective) >= best:
+            break
+        with pinned(
+            ComponentMap((variable, priced.values[variable]) for variable in steady if variable in priced.values)
+        ):
+            start, best = program.solve(run, start=priced.values).values or priced.values, cost
+    return start

@@ -10,6 +10,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from bilevel_toll.core.algebra.expressions import interval
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.reformulation.kkt import Conditions
@@ -32,6 +33,19 @@ def define_duality(copy: WorkingCopy, conditions: Conditions) -> None:
     block = add_block(copy.apart, f"duality_{copy.conditions.index(conditions)}")
     block.gap = pyo.Constraint(expr=between(-math.inf, gap, 0, follower.cost_form.scale))
     limit_multipliers(copy, conditions)
+
+
+def define_least_dual_value(copy: WorkingCopy, conditions: Conditions) -> None:
+    """The dual's value is at least the lowest cost in the follower's box. Add that row, if it is linear.
+
+    It bounds the multipliers wherever the follower has a point that is clear of its inequalities.
+    """
+    follower = conditions.follower
+    if follower.is_linear and all(form.is_numeric for form in follower.forms.values()):
+        least = interval(follower.varying_cost, copy.problem.box)[0]
+        if abs(least) <= GLOBAL.largest_limit * follower.cost_form.scale:
+            row = between(least, dual_value(conditions), math.inf, follower.cost_form.scale)
+            conditions.block.least_dual_value = pyo.Constraint(expr=row)
 
 
 def limit_multipliers(copy: WorkingCopy, conditions: Conditions) -> None:

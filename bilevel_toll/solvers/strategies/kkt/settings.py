@@ -13,14 +13,16 @@ class GlobalSettings:
         least_pairs_for_big_m: With fewer, `sos1` is done before the bounds would be proved.
         least_pairs_for_heuristic: With fewer, branching finds a first point as quickly as a heuristic would.
         most_expanded_pairs: Of the blocks, beyond which `auto` expects no proof.
+        descent_share: Of the time, for improving the start of a dualised model.
         loss_in_polishing: Relative to the objective. If polishing loses more, the solver's own point is tried too.
     """
 
     largest_limit: float = 1e6
     most_bases: int = 20_000
-    least_pairs_for_big_m: int = 300
+    least_pairs_for_big_m: int = 100
     least_pairs_for_heuristic: int = 60
     most_expanded_pairs: int = 40
+    descent_share: float = 0.5
     loss_in_polishing: float = 5e-5
 
 
