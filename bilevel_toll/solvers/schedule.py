@@ -30,7 +30,8 @@ class Shares:
         largest_first_trial: The same for the first and shortest.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
         large_local: The same on a problem that is too large for a trial, where a proof is unlikely.
-        near_local: The same once a trial has brought the gap below `near_gap`, so that a proof is likely.
+        near_local: Of their time, for the local strategies once a proof is near.
+        near_gap: At which a proof over declared followers counts as near.
         spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
         least_round: Of the local strategies' time. A shorter round would go on setting up.
         rival_proof: For a proof that has another behind it.
@@ -47,7 +48,7 @@ class Shares:
     largest_first_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75
-    near_local: float = 0.15
+    near_local: float = 0.3
     near_gap: float = 0.2
     spare_turns: float = 0.5
     least_round: float = 0.1
@@ -96,11 +97,7 @@ class Schedule:
                 self._turn(local[0], trial)
             self._try_proofs(trial * SHARES.growth)
         if has_searched := bool(proofs):
-            is_near = not problem.blocks and self.attempt.gap is not None and self.attempt.gap < SHARES.near_gap
-            share = (
-                SHARES.near_local if is_near else SHARES.local if size <= SHARES.largest_trial else SHARES.large_local
-            )
-            seconds = share * self.run.remaining
+            seconds = (SHARES.local if size <= SHARES.largest_trial else SHARES.large_local) * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
         if problem.blocks and len(proofs) > 1:  # the first may never end, so after its trial it goes last
             self._try_proofs(trial)
@@ -138,18 +135,24 @@ class Schedule:
     def _search(self, seconds: float) -> None:
         """Give the local strategies equal turns. Those that gained in their last one then share what is left."""
         window, favoured = self.run.part(seconds=seconds), list(self._waiting[Role.LOCAL])
+        soon = window.part(SHARES.near_local)
         least = SHARES.least_round * window.remaining if len(favoured) > 1 else math.inf
         spare_turns = SHARES.spare_turns if len(favoured) > 1 else 0.0
         while favoured and self._is_open() and not window.stopped:
             gaining = []
             for position, entry in enumerate(favoured):
-                if not self._is_open() or window.stopped:
+                if not self._is_open() or window.stopped or (soon.stopped and self._is_proof_near()):
                     return
-                turn = self._turn(entry, window.remaining / (len(favoured) - position + spare_turns))
+                left = soon.remaining if self._is_proof_near() else window.remaining
+                turn = self._turn(entry, left / (len(favoured) - position + spare_turns))
                 gaining += [entry] if turn.has_gained and not turn.has_ended else []
             if not self._waiting[Role.PROOF]:  # nothing else could use the time
                 gaining = gaining or self._waiting[Role.LOCAL][:1]
             favoured, spare_turns = gaining if window.remaining > least else [], 0.0
+
+    def _is_proof_near(self) -> bool:
+        gap, is_declared = self.attempt.gap, not self.attempt.problem.blocks
+        return is_declared and bool(self._waiting[Role.PROOF]) and gap is not None and gap < SHARES.near_gap
 
     def _is_open(self) -> bool:
         return not (self.attempt.closed or self.run.stopped or self._is_over)

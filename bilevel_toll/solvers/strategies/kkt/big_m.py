@@ -18,7 +18,7 @@ from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unrelated
 from bilevel_toll.errors import listing
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import has_ordered_sets, is_linear_model
+from bilevel_toll.solvers.single_level import LinearModel, has_ordered_sets, is_linear_model
 from bilevel_toll.solvers.strategies.kkt.big_m_bounds import USER, Limit, limit_pairs
 from bilevel_toll.solvers.strategies.kkt.complementarity import kkt_refusal, solve_single_level
 from bilevel_toll.solvers.strategies.kkt.duality import define_least_dual_value
@@ -66,6 +66,8 @@ class BigM(Strategy):
         rows = [(limit.component, limit.quantity, limit.value * limit.units, limit.source) for limit in limits]
         attempt.tables["big_m"] = pd.DataFrame(rows, columns=["component", "quantity", "bound", "source"])
         assumed = [f"the {limit.quantity} of {limit.component}" for limit in limits if limit.source == USER]
+        if not assumed:  # the time may run out before the solver has a bound of its own
+            attempt.tighten(LinearModel(copy.model).solve(attempt.run, relax=True).bound)
         solution = solve_single_level(copy, pairs, attempt, self.name, valid=not assumed)
         attempt.summary["rests_on_user_bounds"] = bool(assumed)
         if assumed:
