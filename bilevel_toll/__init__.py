@@ -19,6 +19,7 @@ _HOMES = {
     "Follower": "core.follower",
     "FollowerBlock": "core.blocks",
     "Graph": "network.graph",
+    "Leader": "core.leaders",
     "Logit": "network.classes",
     "MachineError": "errors",
     "ModelError": "errors",

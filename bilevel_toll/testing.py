@@ -7,7 +7,6 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.expressions import holding
-from bilevel_toll.core.analysis import analyse
 from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.core.result import Certificate, Result
 from bilevel_toll.errors import ModelError
@@ -15,6 +14,7 @@ from bilevel_toll.solvers.planning import known_entries, plan
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.selection import solve
 from bilevel_toll.solvers.strategy import Strategy, check_stated
+from bilevel_toll.solvers.subgames.reading import read
 
 __all__ = ["assert_bilevel_feasible", "assert_strategies_agree"]
 
@@ -24,7 +24,7 @@ def assert_bilevel_feasible(model: Any, point: Any = None) -> Certificate:
 
     `point` overrides some of them. It maps variables or their names to values, or lists such pairs.
     """
-    problem = analyse(model)
+    problem = read(model)
     values = ComponentMap((variable, variable.value) for variable in problem.variables)
     for key, value in point.items() if hasattr(point, "items") else point or ():
         variable = model.find_component(key) if isinstance(key, str) else key
@@ -44,7 +44,7 @@ def assert_strategies_agree(
 
     The default is every exact strategy that accepts the model. `options` go to `solve`. The model keeps its values.
     """
-    problem = analyse(model)
+    problem = read(model)
     if strategies is None:
         presolve = Presolve(problem)
         planned = plan(presolve, "auto", known_entries(presolve), thorough=True)

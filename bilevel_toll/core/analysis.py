@@ -3,10 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core import expr as ex
 from pyomo.core.base.block import BlockData
 from pyomo.mpec import Complementarity
@@ -15,8 +15,10 @@ from bilevel_toll.core.algebra.expressions import evaluate, is_number
 from bilevel_toll.core.algebra.rows import Complement, Row, has_unclear_sides
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.follower import FollowerData, enclosing
+from bilevel_toll.core.leaders import LeaderData
 from bilevel_toll.core.problem import FollowerProblem, Level, Problem
 from bilevel_toll.core.scaling.sizes import set_sizes
+from bilevel_toll.core.subgames import Subgame, is_player, subgames_of
 from bilevel_toll.errors import ModelError, listing
 
 _PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.BuildAction, pyo.BuildCheck)
@@ -27,16 +29,27 @@ _OPERATORS = (ex.SumExpression, ex.ProductExpression, ex.DivisionExpression, ex.
 _FUNCTIONS = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan")
 
 
-def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] = lambda: None) -> Problem:
-    """`sized` says that the variables have their sizes already. `check_time` may end the work by raising."""
+def analyse(
+    model: Any,
+    *,
+    sized: bool = False,
+    check_time: Callable[[], None] = lambda: None,
+    as_subgame: Callable[[Any, list[Any]], Subgame] | None = None,
+) -> Problem:
+    """`sized` says that the variables have their sizes already. `check_time` may end the work by raising.
+
+    `as_subgame(model, roots)` makes a block of players who are a game of their own. Without it they are refused.
+    """
     if not isinstance(model, BlockData):
         raise ModelError(f"expected a Pyomo ConcreteModel, not {type(model).__name__}")
     if not model.is_constructed():
         raise ModelError(f"'{model.name}' is abstract; call create_instance() first")
-    if _is_follower(model):
-        raise ModelError(f"'{model.name}' is a follower; solve the model that holds it")
+    if is_player(model):
+        raise ModelError(f"'{model.name}' is {model._role}; solve the model that holds it")
     parts: dict[Any, dict[type, list[Any]]] = {None: defaultdict(list)}
-    _collect(model, None, parts)
+    subgames = [(as_subgame or _refuse)(model, roots) for roots in subgames_of(model)]
+    _collect(model, None, parts, [root for subgame in subgames for root in subgame.roots])
+    parts |= {subgame: defaultdict(list) for subgame in subgames}
     objectives = {owner: _objective(owner, found[pyo.Objective]) for owner, found in parts.items()}
     rows = {owner: _rows(found[pyo.Constraint]) for owner, found in parts.items()}
     complements = [Complement.of(pair) for pair in parts[None][Complementarity]]
@@ -57,7 +70,8 @@ def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] =
         found.update((id(variable), variable) for variable in _variables(user, expression))
     variables = list(found.values())
 
-    owned = _by_owner(model, variables, parts)
+    inside = ComponentSet(output for subgame in subgames for output in subgame.outputs())
+    owned = _by_owner(model, [variable for variable in variables if variable not in inside], parts)
     leader = Level(model, objectives[None], rows[None] + [row for block in blocks for row in rows[block]], owned[None])
     levels = [_level(block, objectives[block], rows[block], owned[block]) for block in declared]
     if not sized:
@@ -66,11 +80,12 @@ def analyse(model: Any, *, sized: bool = False, check_time: Callable[[], None] =
     return Problem(model, leader.objective, leader.rows, complements, ordered_sets, followers, blocks, variables)
 
 
-def _is_follower(block: Any) -> bool:
-    return isinstance(block, FollowerData | FollowerBlock) and not block._reformulated
+def _refuse(model: Any, roots: list[Any]) -> NoReturn:
+    fault = "is one of several leaders" if isinstance(roots[0], LeaderData) else "has followers of its own"
+    raise ModelError(f"'{roots[0].name}' {fault}, and this works only for one leader and one level of followers")
 
 
-def _collect(block: Any, owner: Any, parts: dict[Any, dict[type, list[Any]]]) -> None:
+def _collect(block: Any, owner: Any, parts: dict[Any, dict[type, list[Any]]], skipped: list[Any]) -> None:
     for component in block.component_objects(active=True, descend_into=False):
         kind = component.ctype
         if kind in _PASSIVE or component.is_reference():
@@ -84,15 +99,11 @@ def _collect(block: Any, owner: Any, parts: dict[Any, dict[type, list[Any]]]) ->
         for member in (member for member in component.values() if member.active):
             if kind not in _BLOCKS:
                 parts[owner][kind].append(member)
-            elif not _is_follower(member):
-                _collect(member, owner, parts)
-            elif owner is None:
+            elif not is_player(member):
+                _collect(member, owner, parts, skipped)
+            elif member not in skipped:
                 parts[member] = defaultdict(list)
-                _collect(member, member, parts)
-            else:
-                raise ModelError(
-                    f"the follower '{member.name}' is inside '{owner.name}'; only two levels are supported"
-                )
+                _collect(member, member, parts, skipped)
 
 
 def _objective(owner: Any, objectives: list[Any]) -> Any | None:
@@ -133,9 +144,10 @@ def _by_owner(model: Any, variables: list[Any], parts: dict[Any, Any]) -> dict[A
             raise ModelError(f"the variable '{variable.name}' belongs to another model")
         if not (variable.is_continuous() or variable.is_integer()):
             raise ModelError(f"the variable '{variable.name}' has the domain {variable.domain}, which is not supported")
-        owner = enclosing(variable.parent_block(), FollowerData, FollowerBlock)
-        if owner is not None and _is_follower(owner) and owner not in parts:
-            raise ModelError(f"the variable '{variable.name}' is used, but its follower '{owner.name}' is not active")
+        owner = enclosing(variable.parent_block(), FollowerData, FollowerBlock, LeaderData)
+        if owner is not None and is_player(owner) and owner not in parts:
+            role = "leader" if isinstance(owner, LeaderData) else "follower"
+            raise ModelError(f"the variable '{variable.name}' is used, but its {role} '{owner.name}' is not active")
         owned[owner].append(variable)
     return owned
 

@@ -15,6 +15,7 @@ class Guarded:
     does. The block may still be solved by itself, and so may a model in which it has been reformulated.
     """
 
+    _role = "a follower"
     _reformulated = False
     _walks = 0  # how many walks have begun at this block, and not ended
 
@@ -45,6 +46,6 @@ class Guarded:
     def _refuse(self) -> None:
         if not (self._reformulated or self._walks):
             raise ModelError(
-                f"'{self.name}' is a follower, whose choices a plain solver would make for it; "  # type: ignore[attr-defined]
+                f"'{self.name}' is {self._role}, whose choices a plain solver would make for it; "  # type: ignore[attr-defined]
                 "call bt.solve(model), or bt.reformulate(model) for a single-level model"
             )

@@ -33,7 +33,9 @@ from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.checking.programs import ParametricProgram
 from bilevel_toll.core.follower import FollowerData
 from bilevel_toll.core.leader.form import LeaderForm, implied_box
+from bilevel_toll.core.leaders import LeaderData
 from bilevel_toll.core.refusal import Refusal, unfit
+from bilevel_toll.core.subgames import Subgame
 
 STRICT_MARGIN = 1e-6  # a discrete reply this close to the ε limit, relative to ε or the costs, is outside it
 _NEGLIGIBLE = 1e-9
@@ -155,6 +157,7 @@ class Problem:
     variables: list[Any]
     is_rewritten: bool = False  # by a reduction, so that it no longer matches `model` row for row
     hidden: ComponentMap = field(default_factory=ComponentMap)  # formulas for removed variables that blocks still hold
+    given: list[Any] = field(default_factory=list)  # leader's variables that stand for an outer level's decisions
 
     @cached_property
     def leader(self) -> LeaderForm:
@@ -198,7 +201,7 @@ class Problem:
     @cached_property
     def held_variables(self) -> ComponentSet:
         """The variables that components hold by identity, so that no formula can take their place there."""
-        held = [variable for members in self.ordered_sets for variable in members.get_variables()]
+        held = [*self.given, *(variable for members in self.ordered_sets for variable in members.get_variables())]
         held += [dual for follower in self.followers for dual in follower.duals.values()]
         held += [member for f in self.followers for member, _, _ in f.block._big_m if member.ctype is pyo.Var]
         return ComponentSet([*held, *(output for block in self.blocks for output in block.outputs())])
@@ -224,6 +227,10 @@ class Problem:
     @cached_property
     def leader_variables(self) -> list[Any]:
         return [variable for variable in self.variables if variable not in self.reply_variables]
+
+    @property
+    def subgames(self) -> list[Subgame]:
+        return [block for block in self.blocks if isinstance(block, Subgame)]
 
     @property
     def special_parts(self) -> list[Any]:
@@ -284,6 +291,8 @@ class Problem:
         )
 
     def describe(self) -> str:
+        if self.subgames and isinstance(self.subgames[0].roots[0], LeaderData):
+            return "a regulator over " * bool(self.leader_variables) + self.subgames[0].kind
         leader = "mixed-integer " * any(v.is_integer() for v in self.leader_variables)
         leader += "linear" if self.leader_is_linear else "nonlinear"
         kinds = ["pessimistic " * f.pessimistic + f.kind for f in self.followers]

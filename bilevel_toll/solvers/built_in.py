@@ -16,6 +16,7 @@ from bilevel_toll.solvers.strategies.direct.proposals import SupportedProposals
 from bilevel_toll.solvers.strategies.direct.toll_set import OverTollSet
 from bilevel_toll.solvers.strategies.discrete.strategy import Neighbourhood
 from bilevel_toll.solvers.strategies.enumeration.strategy import Enumeration
+from bilevel_toll.solvers.strategies.equilibrium.strategy import BestRepliesInTurn
 from bilevel_toll.solvers.strategies.kkt.big_m import Balas, BigM
 from bilevel_toll.solvers.strategies.kkt.dualisation import Dualisation
 from bilevel_toll.solvers.strategies.kkt.scholtes import Scholtes
@@ -34,6 +35,7 @@ _CROSS_CHECK = "it is a slow cross-check, and runs on request"
 _PROPOSALS = Entry(SupportedProposals(), Role.COMPLETE)
 
 ENTRIES = (
+    Entry(BestRepliesInTurn(), Role.COMPLETE, is_final=True),
     Entry(OverTollSet(), Role.COMPLETE, is_final=True, stand_in=_PROPOSALS),
     Entry(PathGeneration(), Role.COMPLETE),
     Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK),

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-import pandas as pd
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.algebra.expressions import evaluate, holding, is_number, load, sense_of
+from bilevel_toll.core.algebra.expressions import holding, is_number, load, sense_of
 from bilevel_toll.core.analysis import analyse
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.presolve import Presolve
@@ -23,6 +23,8 @@ from bilevel_toll.solvers.schedule import Schedule
 from bilevel_toll.solvers.single_level import require_named_solvers
 from bilevel_toll.solvers.strategies.kkt.complementarity import kkt_refusal
 from bilevel_toll.solvers.strategy import Attempt, Strategy
+from bilevel_toll.solvers.subgames.reading import read
+from bilevel_toll.solvers.tables import answer_tables
 
 _MOST_RESIZINGS = 4
 
@@ -50,12 +52,12 @@ def split_strategy(options: dict[str, Any]) -> tuple[Strategy | None, dict[str, 
     return (custom, options | {"strategy": custom.name}) if isinstance(custom, Strategy) else (None, options)
 
 
-def solve_within(model: Any, run: Run, custom: Strategy | None = None) -> Result:
-    """`solve`, inside a run that has already begun."""
+def solve_within(model: Any, run: Run, custom: Strategy | None = None, *, is_part: bool = False) -> Result:
+    """`solve`, inside a run that has already begun. One that `is_part` of another makes no tables or diagnosis."""
     require_named_solvers(run.options)
     try:
         check_time = run.overtime(math.inf).check_time
-        presolve = Presolve(analyse(model, check_time=check_time), check_time)
+        presolve = Presolve(read(model, check_time), check_time)
     except OutOfTime:
         return _unread(model, run)
     attempt, credited = _search(presolve, run, custom)
@@ -63,12 +65,14 @@ def solve_within(model: Any, run: Run, custom: Strategy | None = None) -> Result
         if attempt.incumbent is None or attempt.unbounded or not presolve.resize(attempt.incumbent.values):
             break
         attempt, credited = _search(presolve, run, custom, earlier=attempt)
+    if not is_part:
+        _close(attempt, custom)
     problem = presolve.stated
-    result = _conclude(attempt, credited)
+    result = _conclude(attempt, credited, is_part)
     result.provenance |= {"objective": _objective_name(problem), "bound": attempt.bound_source}
     if attempt.incumbent is not None and result.verified:
         load(attempt.incumbent.values)
-        for block in problem.blocks:
+        for block in () if is_part else problem.blocks:
             block.loaded(run)
     return result
 
@@ -90,19 +94,24 @@ def _search(
         if presolve.reduced.leader_variables:
             try_present_values(attempt)
             try_doing_nothing(attempt)
-    related = [entry for entry in planned.known.values() if not entry.lacks_ability(presolve)]
-    for entry in related:
+    for entry in (entry for entry in planned.known.values() if not entry.lacks_ability(presolve)):
         attempt.problem = entry.problem(presolve)
         entry.strategy.open(attempt.problem, attempt)
     attempt.problem = presolve.reduced
     schedule = Schedule(planned.chosen, attempt)
     schedule.carry_out()
-    if attempt.incumbent is None and not attempt.closed and (requested == "auto" or attempt.rejected is None):
+    has_searched_in_vain = presolve.stated.subgames and not presolve.stated.leader_variables
+    is_open = attempt.incumbent is None and not attempt.closed and not has_searched_in_vain
+    if is_open and (requested == "auto" or attempt.rejected is None):
         try_doing_nothing(attempt)
-    for entry in related:
+    return attempt, schedule.credited
+
+
+def _close(attempt: Attempt, custom: Strategy | None) -> None:
+    presolve = attempt.presolve
+    for entry in (entry for entry in known_entries(presolve, custom).values() if not entry.lacks_ability(presolve)):
         attempt.problem = entry.problem(presolve)
         entry.strategy.close(attempt.problem, attempt)
-    return attempt, schedule.credited
 
 
 def _notes_on(planned: Plan, presolve: Presolve) -> list[str]:
@@ -122,7 +131,7 @@ def _unread(model: Any, run: Run) -> Result:
 
 def explain(model: Any, strategy: str | Strategy = "auto") -> Explanation:
     """The problem's class, the strategy that `solve` would choose, and why not each other one."""
-    presolve, (custom, name) = Presolve(analyse(model)), _named(strategy)
+    presolve, (custom, name) = Presolve(read(model)), _named(strategy)
     planned = plan(presolve, name, known_entries(presolve, custom), thorough=True)
     return planned.explanation(presolve, is_auto=name == "auto")
 
@@ -151,13 +160,15 @@ def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
     return copy.model
 
 
-def _conclude(attempt: Attempt, strategy: str) -> Result:
+def _conclude(attempt: Attempt, strategy: str, is_part: bool) -> Result:
     problem, best = attempt.presolve.stated, attempt.incumbent
     summary = {"problem_class": problem.describe()} | attempt.summary
+    with holding(ComponentMap() if best is None else best.values):
+        attempt.notes += [note for game in problem.subgames for note in game.remarks(is_verified=best is not None)]
     if attempt.unbounded:
         return attempt.result("pyomo", strategy, summary=summary)
     if best is None:
-        if attempt.infeasible:
+        if attempt.infeasible and not (is_part or problem.subgames):
             summary["infeasibility"], sentence = cause_of_infeasibility(attempt.presolve.conditioned, attempt.run)
             attempt.notes.append(sentence)
         failed = attempt.rejected.certificate if attempt.rejected and not attempt.infeasible else None
@@ -167,7 +178,7 @@ def _conclude(attempt: Attempt, strategy: str) -> Result:
             f"The answer misses '{row.name}' within tolerance, where that row is flat and Slater's condition fails. "
             "It may be less accurate than the tolerance suggests, so nothing is claimed about optimality."
         )
-    tables = _tables(problem, best.values) | attempt.tables
+    tables = {} if is_part else answer_tables(problem, best.values) | attempt.tables
     return attempt.result(
         "pyomo", strategy, objective=best.objective, certificate=best.certificate, summary=summary, tables=tables
     )
@@ -180,23 +191,3 @@ def _objective_name(problem: Problem) -> str | None:
     expression = problem.objective.expr
     named = not is_number(expression) and (expression.is_named_expression_type() or expression.is_variable_type())
     return (expression if named and not expression.parent_component().is_indexed() else problem.objective).name
-
-
-def _tables(problem: Problem, values: Any) -> dict[str, pd.DataFrame]:
-    owners = {id(v): f.name for f in problem.followers for v in (*f.variables, *f.duals.values())}
-    names = {id(dual): f"dual({row.name})" for f in problem.followers for row, dual in f.duals.items()}
-    unlisted = {id(variable) for block in problem.blocks for variable in block.outputs()}
-    rows = [
-        (names.get(id(variable), variable.name), owners.get(id(variable), "leader"), values[variable])
-        for variable in problem.variables
-        if id(variable) not in unlisted
-    ]
-    tables = {"variables": pd.DataFrame(rows, columns=["variable", "owner", "value"])}
-    with holding(values):
-        if problem.followers:
-            replies = [(f.name, f.kind, evaluate(f.objective.expr)) for f in problem.followers]
-            tables["followers"] = pd.DataFrame(replies, columns=["follower", "kind", "objective"])
-        for block in problem.blocks:
-            prefix = f"{block.name}." if len(problem.blocks) > 1 else ""
-            tables |= {prefix + name: table for name, table in block.tables().items()}
-    return tables

@@ -13,10 +13,12 @@ from scipy.sparse.linalg import splu
 from bilevel_toll.core.algebra.expressions import evaluate, is_constant, variables_in
 from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.core.scaling.factors import Floats
+from bilevel_toll.network.graph import Indices
 
 _ROUNDING = 1e-11  # of the terms that have cancelled
 _DAMPING = 1e-11  # of the normal equations, whose diagonal is about 1
 _BALANCING_PASSES = _REFINEMENTS = 8
+_LARGEST_DENSE = 30  # unknowns
 
 
 @dataclass(frozen=True)
@@ -74,37 +76,48 @@ def cancelled(
     terms = list(dict.fromkeys(term for part in (target, *others) for term in part))
     position = {term: i for i, term in enumerate(terms)}
     entries = [(position[term], k, weight) for k, other in enumerate(others) for term, weight in other.items()]
-    i, k, values = np.array(entries, dtype=float).reshape(-1, 3).T
-    matrix = sparse.csr_array((values, (i.astype(int), k.astype(int))), shape=(len(terms), len(others)))
+    table = np.array(entries, dtype=float).reshape(-1, 3)
+    (i, k), values = table[:, :2].T.astype(np.intp), table[:, 2]
     wanted = np.array([target.get(term, 0.0) for term in terms])
-    unwanted = np.flatnonzero([is_unwanted(term) for term in terms])
-    weights = _least_squares(matrix[unwanted], wanted[unwanted])
-    rest = wanted - matrix @ weights
-    rest[abs(rest) <= _ROUNDING * (abs(wanted) + abs(matrix) @ abs(weights))] = 0.0
+    unwanted = np.array([is_unwanted(term) for term in terms], dtype=bool)
+    kept = unwanted[i]
+    weights = _least_squares(i[kept], k[kept], values[kept], wanted * unwanted, len(others))
+    taken = values * weights[k]
+    rest = wanted - np.bincount(i, taken, len(terms))
+    rest[abs(rest) <= _ROUNDING * (abs(wanted) + np.bincount(i, abs(taken), len(terms)))] = 0.0
     if rest[unwanted].any():
         return None
     return weights, {term: weight for term, weight in zip(terms, rest.tolist(), strict=True) if weight}
 
 
-def _least_squares(matrix: sparse.csr_array, target: Floats) -> Floats:
-    """The solution of least norm, once rows and columns are balanced. An entry that is only rounding is 0."""
-    if not (matrix.nnz and target.any()):
-        return np.zeros(matrix.shape[1])
-    column_factors = np.ones(matrix.shape[1])
+def _least_squares(rows: Indices, columns: Indices, entries: Floats, target: Floats, count: int) -> Floats:
+    """The solution of least norm, once rows and columns are balanced. A part of it that is only rounding is 0."""
+    if not (entries.size and target.any()):
+        return np.zeros(count)
+    column_factors = np.ones(count)
     for _ in range(_BALANCING_PASSES):
-        by_row, by_column = (_inverse_root(abs(matrix).max(axis=axis).toarray().ravel()) for axis in (1, 0))
-        matrix = sparse.diags_array(by_row) @ matrix @ sparse.diags_array(by_column)
+        by_row, by_column = _balancing(rows, entries, target.size), _balancing(columns, entries, count)
+        entries = entries * by_row[rows] * by_column[columns]
         target, column_factors = target * by_row, column_factors * by_column
-    normal = splu(sparse.csc_array(matrix.T @ matrix + _DAMPING * sparse.eye_array(matrix.shape[1])))
-    solution = np.zeros(matrix.shape[1])
-    for _ in range(_REFINEMENTS):
-        solution += normal.solve(matrix.T @ (target - matrix @ solution))
+    matrix = sparse.csr_array((entries, (rows, columns)), shape=(target.size, count))
+    if count <= _LARGEST_DENSE:
+        solution = np.linalg.lstsq(matrix.toarray(), target, rcond=_ROUNDING)[0]
+    else:
+        normal, solution = (
+            splu(sparse.csc_array(matrix.T @ matrix + _DAMPING * sparse.eye_array(count))),
+            np.zeros(count),
+        )
+        for _ in range(_REFINEMENTS):
+            solution += normal.solve(matrix.T @ (target - matrix @ solution))
     solution[abs(solution) <= _ROUNDING / 100 * abs(solution).max()] = 0.0
     return solution * column_factors
 
 
-def _inverse_root(values: Floats) -> Floats:
-    return np.where(values > 0, values, 1.0) ** -0.5
+def _balancing(lines: Indices, entries: Floats, count: int) -> Floats:
+    """For each row or column, the inverse square root of its largest entry (Ruiz, 2001)."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, lines, abs(entries))
+    return np.where(largest > 0, largest, 1.0) ** -0.5
 
 
 def _shape(node: Any) -> Any:

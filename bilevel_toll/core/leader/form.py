@@ -207,8 +207,9 @@ def _is_settled(row: Row, box: ComponentMap) -> bool:
 
 
 def _bounds_on_outputs(problem: Problem) -> list[Row]:
-    """A block keeps its outputs from being negative by itself. Any other bound is the leader's to meet."""
-    limited = [v for block in problem.blocks for v in block.outputs() if v.lower is not None or v.upper is not None]
+    """A block keeps its outputs from being negative, and a subgame keeps its own bounds. The leader meets any other."""
+    blocks = [block for block in problem.blocks if block not in problem.subgames]
+    limited = [v for block in blocks for v in block.outputs() if v.lower is not None or v.upper is not None]
     rows = [Row(output, bounds(output)[0] or -math.inf, output, bounds(output)[1]) for output in limited]
     duals = [dual for follower in problem.followers for dual in follower.duals.values()]
     rows += [Row(dual, bounds(dual)[0], dual, bounds(dual)[1]) for dual in duals]

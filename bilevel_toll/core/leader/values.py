@@ -1,32 +1,40 @@
 """Functions of the leader that feel the followers only through their own costs fₖ, as in interdiction."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from bilevel_toll.core.algebra.expressions import variables_in
-from bilevel_toll.core.algebra.polynomials import cancelled, expression_of, polynomial
+from bilevel_toll.core.algebra.polynomials import Term, cancelled, expression_of, polynomial
+from bilevel_toll.core.algebra.rows import Row
 
-if TYPE_CHECKING:
-    from bilevel_toll.core.problem import FollowerProblem
+
+class Player(Protocol):
+    """It minimises `varying_cost` over `variables`, which keep to `rows`."""
+
+    variables: list[Any]
+    rows: list[Row]
+
+    @property
+    def varying_cost(self) -> Any: ...
 
 
 class ThroughCosts(NamedTuple):
     """rest + Σ weights[k]·fₖ, where fₖ is a follower's `varying_cost`, and `rest` holds no follower's variable."""
 
     rest: Any
-    weights: dict["FollowerProblem", float]
+    weights: dict[Any, float]
 
 
-def through_costs(expression: Any, followers: Sequence["FollowerProblem"]) -> ThroughCosts | None:
+def through_costs(expression: Any, followers: Sequence[Player]) -> ThroughCosts | None:
     """The expression in that form, or None. It need only agree where the followers' equalities hold."""
     held = set(map(id, variables_in([expression])))
-    felt = [follower for follower in followers if not held.isdisjoint(follower.view.position)]
+    felt = [follower for follower in followers if not held.isdisjoint(map(id, follower.variables))]
     if not felt:
         return ThroughCosts(expression, {})
-    replied = {key for follower in followers for key in follower.view.position}
+    replied = {id(variable) for follower in followers for variable in follower.variables}
     target, known = polynomial(expression), [polynomial(follower.varying_cost) for follower in felt]
 
-    def is_replied(term: Any) -> bool:
+    def is_replied(term: Term) -> bool:
         return any(id(variable) in replied for variable in term.variables)
 
     if (found := cancelled(target, known, is_replied)) is None:

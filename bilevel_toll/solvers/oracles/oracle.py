@@ -12,8 +12,10 @@ from bilevel_toll.core.algebra.convexity import poles
 from bilevel_toll.core.algebra.expressions import bounds, variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.refusal import Refusal, unfit
+from bilevel_toll.core.subgames import Subgame
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
 from bilevel_toll.solvers.oracles.plain import PlainResponse
+from bilevel_toll.solvers.oracles.subgames import SubgameResponse, subgame_parameters
 from bilevel_toll.solvers.run import Run
 
 
@@ -33,17 +35,18 @@ class Oracle:
 
     @property
     def has_gradient(self) -> bool:
-        return self.is_declared or isinstance(self.follower, Differentiable)
+        return self.is_declared or isinstance(self.follower, Differentiable | Subgame)
 
     def response(self, run: Run) -> Response:
         """A fresh response, which is then kept warm."""
+        return self.follower.response(run) if isinstance(self.follower, Differentiable) else self.fresh_response()
+
+    def fresh_response(self) -> DeclaredResponse | PlainResponse | SubgameResponse:
+        """A response whose inputs are the `parameters`, and in which a block is solved from scratch."""
         if self.is_declared:
             return DeclaredResponse(self.problem, self.follower)
-        return (
-            self.follower.response(run)
-            if self.has_gradient
-            else PlainResponse(self.problem, self.follower, self.inputs)
-        )
+        kind = SubgameResponse if isinstance(self.follower, Subgame) else PlainResponse
+        return kind(self.problem, self.follower, self.parameters)
 
     def sloped_parameters(self) -> list[Any]:
         """The parameters along which the gradient tells how the reply moves.
@@ -52,6 +55,8 @@ class Oracle:
         linear program so far that its slope says little.
         """
         follower = self.follower
+        if isinstance(follower, Subgame):
+            return [variable for variable in self.parameters if variable.is_continuous()]
         if not self.is_declared:
             return self.parameters if self.has_gradient else []
         if all(variable.is_integer() for variable in follower.variables):
@@ -72,7 +77,7 @@ def oracles_of(problem: Problem) -> list[Oracle]:
     """The blocks, and then the declared followers. Their outputs, in that order, are `problem.leader.outputs`."""
     oracles = []
     for block, inputs in zip(problem.blocks, problem.inputs, strict=True):
-        parameters = variables_in(inputs)
+        parameters = subgame_parameters(problem, block, inputs) if isinstance(block, Subgame) else variables_in(inputs)
         oracles.append(
             Oracle(
                 problem, block, inputs if isinstance(block, Differentiable) else parameters, block.outputs(), parameters

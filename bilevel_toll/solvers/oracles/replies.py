@@ -14,7 +14,6 @@ from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
 from bilevel_toll.solvers.oracles.groups import SETTLED, reply_order
 from bilevel_toll.solvers.oracles.oracle import Oracle, oracles_of
-from bilevel_toll.solvers.oracles.plain import PlainResponse
 from bilevel_toll.solvers.run import Run
 
 
@@ -61,12 +60,7 @@ class _Member:
     """One follower. It is solved again only if its parameters or its preference have changed."""
 
     def __init__(self, oracle: Oracle, columns: Columns) -> None:
-        problem, self._follower = oracle.problem, oracle.follower
-        self._response = (
-            DeclaredResponse(problem, oracle.follower)
-            if oracle.is_declared
-            else PlainResponse(problem, oracle.follower, oracle.parameters)
-        )
+        self._follower, self._response = oracle.follower, oracle.fresh_response()
         self._seen = np.array([columns[variable] for variable in oracle.parameters], dtype=np.intp)
         self._set = np.array([columns[variable] for variable in oracle.outputs], dtype=np.intp)
         self._inputs: Floats | None = None

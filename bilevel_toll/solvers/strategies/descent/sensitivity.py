@@ -13,6 +13,7 @@ from bilevel_toll.core.abilities.differentiable import Differentiable, HandsOver
 from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
+from bilevel_toll.core.subgames import Subgame
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.profile import profile
@@ -121,7 +122,11 @@ class Sensitivity(Strategy):
             if (visit := reduced.best) and visit.beats(best):
                 idle = 0 if visit.beats(best, by=_PROGRESS * abs(reduced.first_cost - visit.cost)) else idle
                 best = visit
-            least = _LEAST_EVALUATIONS * (4 if reduced.rows_bind else 1) if attempt.problem.blocks else 0
+            least = (
+                _LEAST_EVALUATIONS * (4 if reduced.rows_bind else 1)
+                if attempt.problem.blocks and not attempt.problem.subgames
+                else 0
+            )
             enough = not options.starts and idle >= patience and reduced.evaluations >= least
             if not idle or large or enough or start + 1 == starts or start % _PATIENCE == 0 or stop():
                 reduced.best = best
@@ -135,7 +140,7 @@ def gradient_refusal(problem: Problem) -> Refusal | None:
     """Why the problem is not a function of the leader's variables with an adjoint gradient, or None."""
     if not (problem.blocks or problem.followers):
         return unrelated("there is no follower")
-    if plain := [block for block in problem.blocks if not isinstance(block, Differentiable)]:
+    if plain := [block for block in problem.blocks if not isinstance(block, Differentiable | Subgame)]:
         return unrelated(f"the follower '{plain[0].name}' gives no gradients")
     return oracle_refusal(problem)
 

@@ -71,6 +71,11 @@ class Decisions:
         helping = (self._matrix[self._matrix @ box.least > self._room] < 0) & box.movable
         return helping[helping.sum(axis=1).argmin()]
 
+    def threats(self, steps: Floats, rise: Floats, fall: Floats) -> Flags:
+        """If none of these links moves, the rows still hold, though the others `rise` or `fall` by up to this much."""
+        strains = np.maximum(self._sides * rise, -self._sides * fall)
+        return (strains[strains.sum(axis=1) > self._room - self._matrix @ steps] > 0).any(axis=0)
+
     def narrowed(self, box: Box) -> Box | None:
         """The box less what single rows rule out, or None if nothing is left."""
         if ((slack := self._slack(box)) < 0).any():

@@ -74,9 +74,9 @@ class LinearAssessor(Assessor):
 
         every = np.ones(len(self._links))
         decisions.orient(1.0 * self._loosening(-every) - self._loosening(every))
-        self._tempting = _lowering(self._rest, decisions.direction)
+        self._tempting = lowering(self._rest, decisions.direction)
         self._loose = self._loosening(decisions.direction)
-        self._helpful = self._loose | _lowering(self._constant, decisions.direction)
+        self._helpful = self._loose | lowering(self._constant, decisions.direction)
         if self._choice is not None:
             exposure = Exposure(self._choice.parametric, np.arange(every.size), every.size)
             self._helpful |= exposure.loosening(decisions.direction)
@@ -169,7 +169,7 @@ class LinearAssessor(Assessor):
         return list(zip(self._links, decision.tolist(), strict=True))
 
 
-def _lowering(cost: Coefficients, direction: Floats) -> Flags:
+def lowering(cost: Coefficients, direction: Floats) -> Flags:
     """The links whose steps may lower a function of the links."""
     _, link, slope = cost.slopes
     return np.isin(np.arange(direction.size), [*link[slope * direction[link] < 0], *cost.curved])

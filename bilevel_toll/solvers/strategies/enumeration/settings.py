@@ -11,6 +11,8 @@ class Settings:
         most_decisions: Beyond these, `auto` does not start a tree that must visit them all.
         most_decisions_with_pruning: The same where a reply can rule out many decisions at once.
         most_cells: Links times rows of the leader, above which the problem is declined.
+        most_inner_decisions: Beyond these, a middle follower is solved by `auto`, and not by a tree of its own.
+        pooled_decisions: Of a middle follower.
         gap_share: Of the gap that is asked for. A decision that gains less is not looked for.
         search_per_check: Seconds of search for each second of checking. More shows progress later.
         work_before_pool: Rows and columns of the programs that are solved before the pool is used. Its kernel takes
@@ -23,6 +25,8 @@ class Settings:
     most_decisions: float = 1e7
     most_decisions_with_pruning: float = 1e15
     most_cells: int = 4_000_000
+    most_inner_decisions: float = 1e6
+    pooled_decisions: int = 200
     gap_share: float = 0.1
     search_per_check: float = 10.0
     work_before_pool: int = 10_000

@@ -57,6 +57,7 @@ class Tree:
     ) -> None:
         self._decisions, self._assessor, self._cutoff_after, self._run = decisions, assessor, cutoff_after, run
         self.best: Assessment | None = None
+        self.best_steps = box.least
         self.cutoff = self.bound = math.inf
         self.nodes = self._branches = self._movable = 0
         self._open = [_Node(box)]
@@ -100,7 +101,7 @@ class Tree:
         if is_allowed:
             self.bound = min(self.bound, found.cost)
             if found.cost < self.cutoff:
-                self.best, self.cutoff = found, self._cutoff_after(found.cost)
+                self.best, self.best_steps, self.cutoff = found, box.least, self._cutoff_after(found.cost)
         return found
 
     def _branching_links(self, box: Box, found: Assessment) -> np.ndarray:

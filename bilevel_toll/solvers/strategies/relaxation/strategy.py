@@ -49,7 +49,7 @@ class Relaxation(Strategy):
             twin.domain, twin.bounds = pyo.Reals, bounds(variable)
         is_alone = run.options.strategy == self.name
         part = run.part(strategy="auto") if is_alone else run.part(_SHARE, seconds=_MOST_SECONDS, strategy="auto")
-        if solve_within(model, part).verified:
+        if solve_within(model, part, is_part=True).verified:
             decision = [nearest_allowed(v, twin_of[id(v)].value or 0.0) for v in problem.leader_variables]
             attempt.try_out(with_replies(problem, decision, run.overtime()))
             attempt.end_round(self.name)

@@ -1,0 +1,62 @@
+"""The variables that the tree branches on, or why it cannot."""
+
+import math
+from typing import Any
+
+from pyomo.common.collections import ComponentSet
+
+from bilevel_toll.core.problem import Problem
+from bilevel_toll.core.refusal import Refusal, unfit, unrelated
+from bilevel_toll.solvers.oracles.oracle import oracle_refusal
+from bilevel_toll.solvers.strategies.enumeration.choice import leaders_forms
+from bilevel_toll.solvers.strategies.enumeration.settings import SETTINGS
+from bilevel_toll.solvers.strategies.enumeration.unique import has_unique_replies
+from bilevel_toll.solvers.subgames.hierarchy import Hierarchy
+
+
+def links_of(problem: Problem) -> list[Any] | Refusal:
+    if problem.special_parts:
+        return unrelated(f"'{problem.special_parts[0].name}' is not a plain row")
+    links = _over_hierarchy(problem) if problem.blocks else _over_followers(problem)
+    if isinstance(links, Refusal):
+        return links
+    if unbounded := [variable for variable in links if math.isinf(sum(map(abs, problem.leader.box[variable])))]:
+        return unfit(unbounded[0], "has no bounds, so its values cannot be listed")
+    if len(links) * len(problem.leader.rows) > SETTINGS.most_cells:
+        return Refusal("the leader's rows are too many for its dense arrays")
+    return links
+
+
+def _over_hierarchy(problem: Problem) -> list[Any] | Refusal:
+    if problem.followers or len(problem.blocks) > 1 or not isinstance(hierarchy := problem.blocks[0], Hierarchy):
+        return unrelated("it needs declared followers, or one follower with followers of its own")
+    if hierarchy.blocks:
+        return unfit(hierarchy.blocks[0], "is solved only to within a gap, so the replies above it are not exact")
+    if continuous := [variable for variable in problem.leader.variables if not variable.is_integer()]:
+        return unfit(continuous[0], "is continuous, so its values cannot be listed")
+    return problem.leader.variables
+
+
+def _over_followers(problem: Problem) -> list[Any] | Refusal:
+    """Those that the followers see if the rest is linear, and else all the integers."""
+    leader, followers = problem.leader, problem.followers
+    if not followers:
+        return unrelated("there is no follower")
+    given = ComponentSet(problem.given)
+    seen = [variable for variable in leader.variables if variable in problem.parameters or variable in given]
+    if continuous := [variable for variable in seen if not variable.is_integer()]:
+        return unrelated(f"a follower sees '{continuous[0].name}', which is continuous")
+    integers = [variable for variable in leader.variables if variable.is_integer()]
+    if len(integers) == len(leader.variables) and has_unique_replies(problem):
+        return integers
+    if problem.followers_interact or not all(follower.is_linear and follower.variables for follower in followers):
+        return unrelated("the followers are neither linear nor proved to have just one reply")
+    if any(dual.fixed for follower in followers for dual in follower.duals.values()):
+        return unrelated("a follower's dual is fixed")
+    if exposed := [row for row in leader.rows if any(v in problem.pessimistic_variables for v in row.variables)]:
+        return unrelated(f"'{exposed[0].name}' must hold for every reply of a pessimist")
+    for links in (seen, integers):
+        cost, forms = leaders_forms(problem, links, leader.own_linear.others)
+        if all(form.is_linear for form in (cost, *forms.values())):
+            return oracle_refusal(problem) or links
+    return unrelated("the leader is not linear once its integers are known")

@@ -1,0 +1,1 @@
+"""`best-replies`: leaders who compete, with no regulator's decision above them."""
