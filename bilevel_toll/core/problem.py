@@ -32,7 +32,7 @@ from bilevel_toll.core.algebra.rows import Complement, Row
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.checking.programs import ParametricProgram
 from bilevel_toll.core.follower import FollowerData
-from bilevel_toll.core.leader.form import LeaderForm, implied_box
+from bilevel_toll.core.leader.form import LeaderForm, narrowed_ranges
 from bilevel_toll.core.leaders import LeaderData
 from bilevel_toll.core.refusal import Refusal, unfit
 from bilevel_toll.core.subgames import Subgame
@@ -233,6 +233,11 @@ class Problem:
         return [block for block in self.blocks if isinstance(block, Subgame)]
 
     @property
+    def has_competition(self) -> bool:
+        """Whether leaders compete. They and all the followers are then its one block."""
+        return any(isinstance(subgame.roots[0], LeaderData) for subgame in self.subgames)
+
+    @property
     def special_parts(self) -> list[Any]:
         """The leader's complementarities and ordered sets, which are no plain rows."""
         return [*self.ordered_sets, *(pair.row for pair in self.complements)]
@@ -257,19 +262,21 @@ class Problem:
 
     @cached_property
     def box(self) -> ComponentMap:
-        """The ranges that are narrower than the variables' bounds, wherever every follower has a reply.
+        """The ranges that the `binding_rows` make narrower than the variables' bounds."""
+        return narrowed_ranges(self.binding_rows)
 
-        They follow from the linear rows that bind whoever chooses their variables: the leader's rows that hold no
-        reply, and each follower's that hold no other's.
+    @cached_property
+    def binding_rows(self) -> list[Row]:
+        """The rows that bind whoever chooses their variables, and so hold wherever every follower has a reply.
+
+        They are the leader's rows that hold no reply, and each follower's linear rows that hold no other's.
         """
         binding = [row for row in self.rows if all(v not in self.reply_variables for v in row.variables)]
         for follower in self.followers:
             others = ComponentSet(v for v in follower.parameters if v in self.reply_variables)
             rows = (row for row, form in follower.forms.items() if form.has_fixed_coefficients)
             binding += [row for row in rows if not (others and any(v in others for v in row.variables))]
-        variables = list(ComponentSet(variable for row in binding for variable in row.variables))
-        ranges = zip(variables, np.transpose(implied_box(variables, binding)).tolist(), strict=True)
-        return ComponentMap((variable, tuple(ends)) for variable, ends in ranges if tuple(ends) != bounds(variable))
+        return binding
 
     def nearest_in_box(self, variable: Any, value: float) -> float:
         """The value in the variable's narrowed range that is closest to `value`."""
@@ -291,7 +298,7 @@ class Problem:
         )
 
     def describe(self) -> str:
-        if self.subgames and isinstance(self.subgames[0].roots[0], LeaderData):
+        if self.has_competition:
             return "a regulator over " * bool(self.leader_variables) + self.subgames[0].kind
         leader = "mixed-integer " * any(v.is_integer() for v in self.leader_variables)
         leader += "linear" if self.leader_is_linear else "nonlinear"

@@ -53,7 +53,7 @@ class Shares:
     spare_turns: float = 0.5
     least_round: float = 0.1
     rival_proof: float = 0.7
-    rival_turn: float = 0.3
+    rival_turn: float = 0.5
     optimism: float = 100.0
     longest_exhaustion: float = 600.0
     open_ended: float = 10.0
@@ -121,8 +121,10 @@ class Schedule:
             rivals = [other for other in others if other.strategy.exact]
             if foreseen > optimism * min(self.run.remaining, SHARES.longest_exhaustion):
                 return
-            seconds, optimism = SHARES.growth * seconds, max(optimism / SHARES.growth**2, SHARES.growth)
-            wanted = min(seconds, SHARES.rival_turn * min(foreseen, self.run.remaining))
+            wanted = min(SHARES.growth * seconds, SHARES.rival_turn * min(foreseen / optimism**0.5, self.run.remaining))
+            seconds *= SHARES.growth
+            if rivals:  # or else there is no other hope of a proof
+                optimism = max(optimism / SHARES.growth**2, SHARES.growth)
             if rivals and wanted > 2 * rival_seconds and self._is_open():  # it starts anew each time
                 self._turn(rivals[0], rival_seconds := wanted, is_trial=True)
 

@@ -100,7 +100,7 @@ def _search(
     attempt.problem = presolve.reduced
     schedule = Schedule(planned.chosen, attempt)
     schedule.carry_out()
-    has_searched_in_vain = presolve.stated.subgames and not presolve.stated.leader_variables
+    has_searched_in_vain = presolve.stated.has_competition and not presolve.stated.leader_variables
     is_open = attempt.incumbent is None and not attempt.closed and not has_searched_in_vain
     if is_open and (requested == "auto" or attempt.rejected is None):
         try_doing_nothing(attempt)

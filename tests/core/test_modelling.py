@@ -201,7 +201,7 @@ def test_strategies_that_disagree_fail_the_assertion():
             attempt.submit(pyo.ComponentMap((variable, 0.0) for variable in problem.variables))
 
     model = LINEAR["Liu and Hart (1994)"].build()
-    assert set(bt.testing.assert_strategies_agree(model)) == {"big-m", "balas", "sos1", "strong-duality"}
+    assert set(bt.testing.assert_strategies_agree(model)) == {"big-m", "balas", "dualisation", "sos1", "strong-duality"}
     with pytest.raises(AssertionError, match="timid: feasible 0"):
         bt.testing.assert_strategies_agree(model, ["sos1", Timid()])
     assert model.x[0].value is None
@@ -217,7 +217,7 @@ def test_numpy_numbers_serve_as_bounds_and_coefficients():
 
 def test_what_no_proof_covers_is_named_beside_the_answer():
     model = buyer()
-    model.buyer.curve = pyo.Constraint(expr=model.buyer.y**2 == model.x)
+    model.buyer.curve = pyo.Constraint(expr=model.buyer.y**3 == model.x)
     result = bt.solve(model, starts=1)
-    assert result.status == "feasible" and model.buyer.y.value**2 == pytest.approx(model.x.value, abs=1e-6)
+    assert result.status == "feasible" and model.buyer.y.value**3 == pytest.approx(model.x.value, abs=1e-6)
     assert any("No proof was attempted" in note and "buyer.curve" in note for note in result.notes)

@@ -75,7 +75,8 @@ def test_a_solver_that_fails_leaves_a_note_and_the_next_strategy(monkeypatch):
     def fail(problem, attempt):
         raise SolverError("SCIP ran out of memory")
 
-    monkeypatch.setattr(catalogue()["sos1"].strategy, "solve", fail)
+    for name in ("dualisation", "sos1"):
+        monkeypatch.setattr(catalogue()[name].strategy, "solve", fail)
     model = LINEAR["Liu and Hart (1994)"].build()
     result = bt.solve(model, starts=2)
     assert result.status == "feasible" and "sos1 gave up: SCIP ran out of memory." in result.notes

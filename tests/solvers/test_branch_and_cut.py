@@ -131,5 +131,5 @@ def test_what_the_tree_cannot_do_is_left_to_the_loop():
 
 @pytest.mark.parametrize(("name", "optimum"), [("K5030W01", 2956), ("2AP05-1", -36), ("p0033-0.5", 3095)])
 def test_published_optima(shared, name, optimum):
-    result = bt.solve(bt.read_mps(shared / f"integer/{name}.mps", shared / f"integer/{name}.aux"))
-    assert (result.strategy, result.status, result.objective) == ("branch-and-cut", "optimal", optimum)
+    result = bt.solve(bt.read_mps(shared / f"integer/{name}.mps", shared / f"integer/{name}.aux"), "branch-and-cut")
+    assert (result.status, result.objective) == ("optimal", optimum)

@@ -10,7 +10,7 @@ from pyomo.mpec import Complementarity, complements
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
-from bilevel_toll.solvers.oracles import arrays
+from bilevel_toll.solvers.oracles.programs import WarmPrograms
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from tests.support.enumeration import draw, value_at
@@ -125,10 +125,10 @@ def test_the_discrete_search_keeps_a_count_whatever_one_means(domain, complement
 
 def test_a_follower_that_a_move_cannot_affect_is_not_solved_again(monkeypatch):
     problem, solves = analyse(shoppers(pyo.Reals)[0]), []
-    reduced, solve = ReducedProblem(problem.leader, bt.Run()), arrays.solve_program
+    reduced, solve = ReducedProblem(problem.leader, bt.Run()), WarmPrograms.solve
     reduced.values(np.zeros(6))
     taken = {v.index() for v, x in zip(problem.leader.outputs, reduced.state[6:], strict=True) if x > 0.5}
-    monkeypatch.setattr(arrays, "solve_program", lambda *args: solves.append(1) or solve(*args))
+    monkeypatch.setattr(WarmPrograms, "solve", lambda *args: solves.append(1) or solve(*args))
     unused = np.array([float(variable.index() not in taken) for variable in problem.leader_variables])
     reduced.values(unused)
     assert not solves

@@ -127,8 +127,7 @@ def test_auto_falls_back_when_the_certificate_fails(monkeypatch):
     def ignore_the_follower(problem, attempt):
         attempt.submit(pyo.ComponentMap((variable, 3.0) for variable in problem.variables))
 
-    monkeypatch.setattr(catalogue()["big-m"].strategy, "decline", lambda problem: None)
-    monkeypatch.setattr(catalogue()["big-m"].strategy, "solve", ignore_the_follower)
+    monkeypatch.setattr(catalogue()["dualisation"].strategy, "solve", ignore_the_follower)
     result = bt.solve(SMALL.build())
     assert (result.strategy, result.status, result.objective) == ("sos1", "optimal", pytest.approx(-16))
     assert "better reply" in result.notes[0]

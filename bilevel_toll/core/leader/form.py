@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 
 from bilevel_toll.core.algebra.expressions import bounds, interval, is_linear, minimised, ordinary_size
 from bilevel_toll.core.algebra.linear import Columns, Linear, LinearRows, implied_bounds
@@ -75,7 +75,7 @@ class LeaderForm:
         rows = [row for row in (*problem.open_rows, *limits) if row.sides()]
         pairs = [Complement(p.row.with_body(restated(p.row.body)), restated(p.force)) for p in problem.complements]
         variables = problem.leader_variables
-        lower, upper = implied_box(variables, rows)
+        lower, upper = _implied_box(variables, rows)
         box = ComponentMap(zip(variables, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))
         rows = [row for row in rows if not _is_settled(row, box)] + _bounds_on_outputs(problem)
         cost = problem.restated(minimised(problem.objective))
@@ -186,7 +186,15 @@ def _linear_part(rows: list[Row], columns: Columns) -> LinearPart:
     return LinearPart(list(bodies), arrays, [row for row in rows if row not in bodies])
 
 
-def implied_box(variables: list[Any], rows: list[Row]) -> tuple[Floats, Floats]:
+def narrowed_ranges(rows: list[Row]) -> ComponentMap:
+    """The range of each variable whose bounds the linear ones among these rows narrow."""
+    if not (variables := list(ComponentSet(variable for row in rows for variable in row.variables))):
+        return ComponentMap()
+    ranges = zip(variables, map(tuple, np.transpose(_implied_box(variables, rows)).tolist()), strict=True)
+    return ComponentMap((variable, ends) for variable, ends in ranges if ends != bounds(variable))
+
+
+def _implied_box(variables: list[Any], rows: list[Row]) -> tuple[Floats, Floats]:
     """The variables' bounds, narrowed by those of the rows that are linear in them."""
     lower, upper = np.array([bounds(variable) for variable in variables], dtype=float).reshape(-1, 2).T.copy()
     integer = np.array([variable.is_integer() for variable in variables], dtype=bool)

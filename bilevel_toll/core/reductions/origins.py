@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from bilevel_toll.core.algebra.expressions import bounds, new_variable
+from bilevel_toll.core.leader.form import narrowed_ranges
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Reduction
 
@@ -15,7 +16,9 @@ _FAR = 1000  # or more than this in any case
 
 
 def move_origins(problem: Problem) -> Reduction | None:
-    origins = [(variable, origin) for variable in problem.variables if (origin := _origin(problem, variable))]
+    """Only bounds and rows of one variable count. A flow that other rows force to be large has its origin at zero."""
+    ranges = narrowed_ranges([row for row in problem.binding_rows if len(row.variables) == 1])
+    origins = [(v, origin) for v in problem.variables if (origin := _origin(v, *ranges.get(v) or bounds(v)))]
     if not origins:
         return None
     owner_of = {id(variable): follower.block for follower in problem.followers for variable in follower.variables}
@@ -32,9 +35,8 @@ def move_origins(problem: Problem) -> Reduction | None:
     return reduction if reduction.removed else None
 
 
-def _origin(problem: Problem, variable: Any) -> float:
+def _origin(variable: Any, lower: float, upper: float) -> float:
     """The end of the variable's range that is nearer to zero, if that is far from it, and else 0."""
-    lower, upper = problem.box.get(variable) or bounds(variable)
     nearer = min(max(0.0, lower), upper)
     is_far = abs(nearer) > min(_NARROW * (upper - lower), _FAR) and lower < upper
     if not is_far or math.isinf(nearer):

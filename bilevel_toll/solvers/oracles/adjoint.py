@@ -9,7 +9,8 @@ Where the active set is degenerate, u is the least-squares solution.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -23,6 +24,15 @@ from bilevel_toll.solvers.numerics.functions import SmoothFunctions
 
 _ACTIVE = 1e-7  # a scaled distance from a limit at which it is met
 _LARGEST_DENSE = 300
+
+
+class _Linearised(NamedTuple):
+    """The conditions that are `kept` at a state: how to `solve` for u, and their slopes `by_input`."""
+
+    state: Floats
+    kept: Any
+    solve: Callable[[Floats], Floats]
+    by_input: sparse.csr_array
 
 
 class Adjoint:
@@ -42,6 +52,7 @@ class Adjoint:
         self._box = np.array([bounds(variable) for variable in follower.variables]).reshape(-1, 2)
         self._continuous = np.array([variable.is_continuous() for variable in follower.variables], dtype=bool)
         self._limits = np.array([(row.lower, row.upper) for row in rows]).reshape(-1, 2)
+        self._last: _Linearised | None = None
         cost_scale = follower.cost_form.scale
         self._unknown_sizes = np.append(self._sizes, cost_scale / self._scales)
         self._condition_sizes = np.append(cost_scale / self._sizes, self._scales)
@@ -53,7 +64,7 @@ class Adjoint:
         values, jacobian = self._conditions.values(state), self._conditions.jacobian(state)
         kept = self._active_set(point, values[count:])
         free, active = kept[kept < count], kept[kept >= count]
-        found = _least_squares(self._scaled(jacobian, free, active), -values[free] / self._condition_sizes[free])
+        found = _least_squares(self._scaled(jacobian, free, active))(-values[free] / self._condition_sizes[free])
         multipliers[active - count] = found * self._unknown_sizes[active]
         return multipliers
 
@@ -62,11 +73,14 @@ class Adjoint:
     ) -> Floats:
         """The slope in the inputs, of a function that has these slopes in the reply and in its multipliers."""
         state = np.concatenate([point, multipliers, inputs])
-        jacobian = self._conditions.jacobian(state)
-        kept = self._active_set(point, self._conditions.values(state)[point.size :])
+        if self._last is None or not np.array_equal(self._last.state, state):  # a cycle asks many times at one point
+            jacobian = self._conditions.jacobian(state)
+            kept = self._active_set(point, self._conditions.values(state)[point.size :])
+            by_input = jacobian[kept][:, point.size + multipliers.size :].T.tocsr()
+            self._last = _Linearised(state, kept, _least_squares(self._scaled(jacobian, kept, kept).T), by_input)
+        _, kept, solve, by_input = self._last
         slope = (np.append(by_point, by_multiplier) * self._unknown_sizes)[kept]
-        weights = _least_squares(self._scaled(jacobian, kept, kept).T, slope) / self._condition_sizes[kept]
-        return -(weights @ jacobian[kept])[point.size + multipliers.size :]
+        return -(by_input @ (solve(slope) / self._condition_sizes[kept]))
 
     def _active_set(self, point: Floats, activities: Floats) -> Any:
         """The positions, among the variables and then the rows, of those that are free and those that are active."""
@@ -79,9 +93,11 @@ class Adjoint:
         return block.multiply(1 / self._condition_sizes[conditions, None]).multiply(self._unknown_sizes[unknowns])
 
 
-def _least_squares(matrix: Any, target: Floats) -> Floats:
+def _least_squares(matrix: Any) -> Callable[[Floats], Floats]:
+    """The least-squares solution as a function of the right-hand side."""
     if not min(matrix.shape):
-        return np.zeros(matrix.shape[1])
+        return lambda _: np.zeros(matrix.shape[1])
     if max(matrix.shape) <= _LARGEST_DENSE:
-        return np.linalg.lstsq(matrix.toarray(), target, rcond=1e-10)[0]
-    return lsmr(matrix.tocsr(), target, atol=1e-10, btol=1e-10, maxiter=10 * min(matrix.shape))[0]
+        dense = matrix.toarray()
+        return lambda target: np.linalg.lstsq(dense, target, rcond=1e-10)[0]
+    return lambda target: lsmr(matrix.tocsr(), target, atol=1e-10, btol=1e-10, maxiter=10 * min(matrix.shape))[0]

@@ -59,7 +59,7 @@ class Contender:
         self._ranges = [problem.box.get(player.twin(variable)) or bounds(variable) for variable in self.decisions]
         self._cost = player.for_user(minimised(problem.objective))
         self._rows = [row.with_body(player.for_user(row.body)) for row in problem.rows]
-        self._descends = bool(problem.blocks or problem.followers)
+        self._descends = True  # until that strategy has declined its problem
         self._negligible, self._count = NOISE * problem.unit, len(rivals) + 1
 
     def cost(self, values: ComponentMap) -> float:
@@ -80,10 +80,11 @@ class Contender:
         part = self._part(run, SETTINGS.check_share if is_thorough else SETTINGS.turn_share)
         if self._descends and not is_thorough:
             try:
-                if (found := self.player.solve(values, part.part(strategy="sensitivity", starts=1))).result.verified:
-                    return found
+                found = self.player.solve(values, part.part(strategy="sensitivity", starts=1))
             except ModelError:
                 self._descends = False
+            else:
+                return found if found.result.verified else self.player.solve(values, part)
         return self.player.solve(values, part)
 
     def staying(self, values: ComponentMap, run: Run) -> Outcome:
@@ -92,7 +93,7 @@ class Contender:
 
     def _part(self, run: Run, share: float) -> Run:
         seconds = SETTINGS.open_ended if run.options.time_limit is None else math.inf
-        return run.part(share / self._count, seconds=seconds, strategy="auto", gap=run.options.gap / 4, starts=None)
+        return run.part(share / self._count, seconds=seconds, strategy="auto", gap=run.options.gap / 2, starts=None)
 
     def start(self, rng: np.random.Generator | None) -> Iterator[tuple[Any, float]]:
         """Its decisions' present values, or random ones."""

@@ -34,9 +34,8 @@ class Outcome(NamedTuple):
     def is_searched(self) -> bool:
         """Whether it has an answer that is more than the start, at which a solve with no time would stay."""
         result = self.result
-        return result.verified and (
-            result.stop_reason == "converged" or result.seconds >= _LEAST_SEARCH and bool(result.history)
-        )
+        has_had_time = result.seconds >= _LEAST_SEARCH and bool(result.history)
+        return result.verified and (result.stop_reason == "converged" or has_had_time)
 
     @property
     def cost(self) -> float:

@@ -140,6 +140,8 @@ def gradient_refusal(problem: Problem) -> Refusal | None:
     """Why the problem is not a function of the leader's variables with an adjoint gradient, or None."""
     if not (problem.blocks or problem.followers):
         return unrelated("there is no follower")
+    if problem.has_competition and not problem.leader_variables:
+        return unrelated("no regulator decides before the leaders")
     if plain := [block for block in problem.blocks if not isinstance(block, Differentiable | Subgame)]:
         return unrelated(f"the follower '{plain[0].name}' gives no gradients")
     return oracle_refusal(problem)

@@ -67,7 +67,7 @@ class _Search:
                     attempt.foreseen_seconds = tree.nodes_left * (clock() - started) / max(tree.nodes - nodes, 1)
                     return
                 if tree.best is not self._checked and clock() >= self._check_due:
-                    self._check()
+                    started += self._check()
         except BaseException:
             self._steps = tree.steps()  # the node at hand is still open
             raise
@@ -82,10 +82,14 @@ class _Search:
     def _cutoff(self, cost: float) -> float:
         return cost - SETTINGS.gap_share * self._attempt.tolerance(cost)
 
-    def _check(self) -> None:
+    def _check(self) -> float:
+        """Submit the best answer if it is new, and return the seconds that took."""
         best, started = self._tree.best, clock()
-        if best is not None and best.answer is not None and best is not self._checked:
-            self._checked = best
-            self._attempt.submit(best.answer())
-            self._attempt.end_round(Enumeration.name)
-            self._check_due = clock() + SETTINGS.search_per_check * (clock() - started)
+        if best is None or best.answer is None or best is self._checked:
+            return 0.0
+        self._checked = best
+        self._attempt.submit(best.answer())
+        self._attempt.end_round(Enumeration.name)
+        seconds = clock() - started
+        self._check_due = clock() + SETTINGS.search_per_check * seconds
+        return seconds

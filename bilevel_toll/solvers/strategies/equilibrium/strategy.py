@@ -14,7 +14,7 @@ class BestRepliesInTurn(Strategy):
     summary = "each leader's own bilevel problem in turn, with damping and restarts, until none gains"
 
     def decline(self, problem: Problem) -> Refusal | None:
-        if not any(isinstance(block, Competition) for block in problem.blocks):
+        if not problem.has_competition:
             return unrelated("no leaders compete")
         return unrelated("a regulator decides before the leaders") if problem.leader_variables else None
 
