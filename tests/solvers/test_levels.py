@@ -172,7 +172,7 @@ def test_a_regulator_moves_first():
 
     m = players([payoff, payoff])
     m.goal = pyo.Objective(expr=m.subsidy - 2 * sum(player.side for player in m.player.values()))
-    result = bt.solve(m, starts=1)
+    result = bt.solve(m)
     assert (result.status, result.objective, m.subsidy.value) == ("feasible", -2, 2)
 
 

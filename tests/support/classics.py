@@ -1,4 +1,4 @@
-"""Random problems of the field's classic kinds. Each function gives a builder, and the optimum by enumeration on SciPy."""
+"""Random problems of the field's classic kinds. Each function gives a builder, and the optimum by enumeration."""
 
 import itertools
 import math
@@ -59,7 +59,7 @@ def interdiction(seed):
 
 
 def network_attack(seed):
-    """Cut arcs to lessen the flow into the sink, where the follower counts what leaves the source. Flows may be whole."""
+    """Cut arcs to lessen the flow into the sink. The follower counts what leaves the source, in whole units or not."""
     rng = np.random.default_rng(seed)
     arcs = [
         (i, j) for i in range(7) for j in range(i + 1, 8) if (i, j) != (0, 7) and (j == i + 1 or rng.random() < 0.6)
@@ -85,7 +85,7 @@ def network_attack(seed):
 
 
 def knockouts(seed):
-    """The leader closes variables of an LP with many ties, for a goal of its own. One follower in three is a pessimist."""
+    """The leader closes variables of an LP with many ties, for a goal of its own. One in three is a pessimist."""
     rng, count, is_pessimist = np.random.default_rng(seed), 7, seed % 3 == 2
     cost, goal, fee = rng.integers(-2, 1, count), rng.integers(-5, 6, count), rng.integers(-1, 2, count) * (seed % 2)
     matrix, limits = rng.integers(-1, 3, (3, count)), rng.integers(1, 7, 3)

@@ -1,5 +1,6 @@
 """Expressions with their like terms collected, and the combinations of some that cancel terms of another."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bilevel_toll.core.algebra.expressions import evaluate, is_constant, variables_in
+from bilevel_toll.core.algebra.expressions import evaluate, is_constant, ordinary_size, scale_of, variables_in
 from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.network.graph import Indices
@@ -40,6 +41,10 @@ class Term:
     @property
     def is_quadratic(self) -> bool:
         return self.function is None and len(self.variables) == 2
+
+    @property
+    def size(self) -> float:
+        return math.prod(map(ordinary_size, self.variables)) if self.function is None else scale_of(self.function)
 
     def times(self, weight: float) -> Any:
         if self.function is not None:
@@ -81,7 +86,8 @@ def cancelled(
     wanted = np.array([target.get(term, 0.0) for term in terms])
     unwanted = np.array([is_unwanted(term) for term in terms], dtype=bool)
     kept = unwanted[i]
-    weights = _least_squares(i[kept], k[kept], values[kept], wanted * unwanted, len(others))
+    sizes = np.array([term.size for term in terms])  # so that no unit matters
+    weights = _least_squares(i[kept], k[kept], (values * sizes[i])[kept], wanted * unwanted * sizes, len(others))
     taken = values * weights[k]
     rest = wanted - np.bincount(i, taken, len(terms))
     rest[abs(rest) <= _ROUNDING * (abs(wanted) + np.bincount(i, abs(taken), len(terms)))] = 0.0
@@ -94,23 +100,25 @@ def _least_squares(rows: Indices, columns: Indices, entries: Floats, target: Flo
     """The solution of least norm, once rows and columns are balanced. A part of it that is only rounding is 0."""
     if not (entries.size and target.any()):
         return np.zeros(count)
-    column_factors = np.ones(count)
+    column_factors = _balancing(columns, entries, count) ** 2
+    entries = entries * column_factors[columns]
     for _ in range(_BALANCING_PASSES):
         by_row, by_column = _balancing(rows, entries, target.size), _balancing(columns, entries, count)
         entries = entries * by_row[rows] * by_column[columns]
         target, column_factors = target * by_row, column_factors * by_column
     matrix = sparse.csr_array((entries, (rows, columns)), shape=(target.size, count))
-    if count <= _LARGEST_DENSE:
-        solution = np.linalg.lstsq(matrix.toarray(), target, rcond=_ROUNDING)[0]
-    else:
-        normal, solution = (
-            splu(sparse.csc_array(matrix.T @ matrix + _DAMPING * sparse.eye_array(count))),
-            np.zeros(count),
-        )
-        for _ in range(_REFINEMENTS):
-            solution += normal.solve(matrix.T @ (target - matrix @ solution))
+    solve, solution = _normal_solver(matrix), np.zeros(count)
+    for _ in range(_REFINEMENTS):
+        solution += solve(target - matrix @ solution)
     solution[abs(solution) <= _ROUNDING / 100 * abs(solution).max()] = 0.0
     return solution * column_factors
+
+
+def _normal_solver(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+    if matrix.shape[1] <= _LARGEST_DENSE:
+        return np.linalg.pinv(matrix.toarray(), rcond=_ROUNDING).dot
+    factors = splu(sparse.csc_array(matrix.T @ matrix + _DAMPING * sparse.eye_array(matrix.shape[1])))
+    return lambda target: factors.solve(target @ matrix)
 
 
 def _balancing(lines: Indices, entries: Floats, count: int) -> Floats:

@@ -109,10 +109,12 @@ def _is_player(follower: FollowerProblem, own: Columns, duals: Columns) -> bool:
 
 
 def _equalities(follower: FollowerProblem) -> Floats:
-    """The scaled coefficients of its equality rows, where those are numbers."""
+    """The scaled coefficients of its equality rows, where those are numbers, and of bounds that meet."""
     forms = [form for row, form in follower.forms.items() if row.is_equality and form.has_fixed_coefficients]
     matrix = Columns(follower.variables).matrix([form.linear for form in forms]).toarray()
-    return matrix * follower.view.sizes / np.array([form.scale for form in forms]).reshape(-1, 1)
+    scaled = matrix * follower.view.sizes / np.array([form.scale for form in forms]).reshape(-1, 1)
+    lower, upper = follower.parametric.box.T
+    return np.vstack([scaled, np.eye(lower.size)[lower == upper]])
 
 
 def _balancing_weights(jacobian: Floats, owners: np.ndarray) -> Floats:

@@ -39,6 +39,8 @@ class Oracle:
 
     def response(self, run: Run) -> Response:
         """A fresh response, which is then kept warm."""
+        if isinstance(self.follower, Subgame):
+            return SubgameResponse(self.problem, self.follower, self.parameters, is_final=False)
         return self.follower.response(run) if isinstance(self.follower, Differentiable) else self.fresh_response()
 
     def fresh_response(self) -> DeclaredResponse | PlainResponse | SubgameResponse:

@@ -20,6 +20,8 @@ _STEP = 1e-3  # of an input's ordinary change. A shorter step would measure the 
 class HasTies(Protocol):
     """A subgame that leaves its remaining ties to the leader."""
 
+    is_exact: bool
+
     def is_indifferent(self, goal: Any, rows: list[Row]) -> bool: ...
 
     def favouring(self, goal: Any, rows: list[Row], run: Run) -> list[float] | None: ...
@@ -39,9 +41,11 @@ def has_ties_that_matter(problem: Problem, subgame: Subgame) -> bool:
 class SubgameResponse(Unadvised):
     """Its inputs are the `parameters`, which hold the leader's other variables too if ties turn on them."""
 
-    def __init__(self, problem: Problem, subgame: Subgame, parameters: list[Any]) -> None:
+    def __init__(self, problem: Problem, subgame: Subgame, parameters: list[Any], *, is_final: bool = True) -> None:
+        """Unless the reply `is_final`, ties are broken only in a subgame that is exact, where they are common."""
         super().__init__(problem, parameters)
-        self._subgame, self._breaks_ties = subgame, has_ties_that_matter(problem, subgame)
+        is_worthwhile = is_final or (isinstance(subgame, HasTies) and subgame.is_exact)
+        self._subgame, self._breaks_ties = subgame, is_worthwhile and has_ties_that_matter(problem, subgame)
         self._last: tuple[Floats, Floats, Run] | None = None
 
     def respond(self, inputs: Floats, gap: float, run: Run) -> Floats | None:

@@ -7,12 +7,22 @@ minimises that leader's cost among the solutions of the first.
 import math
 from typing import Any
 
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 
-from bilevel_toll.core.algebra.expressions import evaluate, holding, largest_term, load, minimised
+from bilevel_toll.core.algebra.expressions import (
+    bounds,
+    evaluate,
+    holding,
+    largest_term,
+    load,
+    minimised,
+    ordinary_size,
+)
+from bilevel_toll.core.algebra.forms import Viewpoint
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.follower import FollowerData
 from bilevel_toll.core.leader.values import through_costs
+from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.core.subgames import players_within
 from bilevel_toll.errors import ModelError
@@ -22,11 +32,16 @@ from bilevel_toll.solvers.subgames.solved import SolvedSubgame
 
 _GAP = 1e-7  # a reply that is nearly as good for this follower may be far better for the leader
 _TIE = 1e-9  # costs that are this close, relative to their terms, tie
+_TIE_EFFORT = 4.0  # times the seconds of the first solve
+_NEARBY = 1e-2  # of a variable's size
 _SHARE = 0.5  # of the time left, for one solve
 
 
 class Hierarchy(SolvedSubgame):
-    """`variables`, `varying_cost` and `rows` describe it in the user's variables, as those of any follower do."""
+    """`variables`, `varying_cost` and `rows` describe it in the user's variables, as those of any follower do.
+
+    It `is_exact` if its problem is linear or discrete, so that a solve closes the gap entirely.
+    """
 
     kind = "bilevel"
 
@@ -40,6 +55,7 @@ class Hierarchy(SolvedSubgame):
         self.rows = [
             row.with_body(player.for_user(row.body)) for level in levels for row in level.rows if row.is_equality
         ]
+        self.is_exact = _is_exact(player.problem)
         self._solved: dict[tuple[float, ...], Outcome] = {}
 
     @property
@@ -71,6 +87,8 @@ class Hierarchy(SolvedSubgame):
         """The reply that such a leader likes best, or any reply if none keeps to the rows."""
         if not (optimum := self.optimum(run)).result.verified:
             return None
+        if not self.is_exact:  # its ties are often a single point, over which a global solver is slow
+            run = run.part(seconds=_TIE_EFFORT * optimum.result.seconds)
         return self.listed(self.preferred(optimum, goal, rows, run).values or optimum.values)
 
     def preferred(self, optimum: Outcome, goal: Any, rows: list[Row], run: Run) -> Outcome:
@@ -86,7 +104,8 @@ class Hierarchy(SolvedSubgame):
             )
         with holding(outcome.values):
             is_tie = not outcome.result.verified or evaluate(self.varying_cost) <= optimum.cost + margin
-        return outcome if is_tie else outcome._replace(values=optimum.values)
+        is_other = is_tie and not self._is_blurred(outcome.values, optimum)
+        return outcome if is_other else outcome._replace(values=optimum.values)
 
     def verify(self, run: Run) -> dict[str, float]:
         """The present values must solve the inner problem, as a solve of it proves."""
@@ -105,13 +124,31 @@ class Hierarchy(SolvedSubgame):
         with holding(best.values):
             terms = max(terms, largest_term(self.varying_cost))
         regret = max(evaluate(self.varying_cost) - best.cost, 0.0) / (terms or 1.0)
-        if 2 * _TIE < regret <= TOLERANCE:  # its tolerance must gain the leader nothing
-            load(best.values)
+        if regret <= TOLERANCE and (regret > 2 * _TIE or self._is_blurred(checked.values, best)):
+            load(best.values)  # its tolerance must gain the leader nothing
         return {"inner_optimality": regret}
 
+    def _is_blurred(self, values: ComponentMap, optimum: Outcome) -> bool:
+        """Whether some values are only the optimum's with errors. At a smooth optimum those cost almost nothing."""
+        distances = (
+            abs(value - optimum.values[v]) / max(ordinary_size(self.player.twin(v)), abs(value))
+            for v, value in values.items()
+        )
+        return not self.is_exact and max(distances, default=math.inf) <= _NEARBY
+
     def _inner(self, run: Run) -> Run:
-        """A proof over a block is made to the usual gap, since a finer one could take for ever."""
-        return run.part(_SHARE, strategy="auto", gap=run.options.gap if self.blocks else min(_GAP, run.options.gap))
+        return run.part(_SHARE, strategy="auto", gap=min(_GAP, run.options.gap) if self.is_exact else run.options.gap)
+
+
+def _is_exact(inner: Problem) -> bool:
+    given = ComponentSet(inner.given)
+    is_discrete = all(v.is_integer() or v in given or len(set(bounds(v))) == 1 for v in inner.leader_variables)
+    if inner.blocks:
+        return is_discrete and all(isinstance(block, Hierarchy) and block.is_exact for block in inner.blocks)
+    view = Viewpoint([variable for variable in inner.variables if variable not in given], inner.given)
+    parts = [minimised(inner.objective), *(row.body for row in inner.rows)]
+    is_linear = all(f.is_linear for f in inner.followers) and all(view.form(part).is_linear for part in parts)
+    return is_linear or (is_discrete and all(follower.is_quadratic for follower in inner.followers))
 
 
 def _require_supported(root: FollowerData) -> None:

@@ -30,9 +30,9 @@ def links_of(problem: Problem) -> list[Any] | Refusal:
 def _over_hierarchy(problem: Problem) -> list[Any] | Refusal:
     if problem.followers or len(problem.blocks) > 1 or not isinstance(hierarchy := problem.blocks[0], Hierarchy):
         return unrelated("it needs declared followers, or one follower with followers of its own")
-    if hierarchy.blocks:
-        return unfit(hierarchy.blocks[0], "is solved only to within a gap, so the replies above it are not exact")
-    if continuous := [variable for variable in problem.leader.variables if not variable.is_integer()]:
+    if not hierarchy.is_exact:
+        return unfit(hierarchy, "is solved only to within a gap, so a proof cannot rest on its replies")
+    if continuous := [v for v in problem.leader.variables if not _is_listable(problem, v)]:
         return unfit(continuous[0], "is continuous, so its values cannot be listed")
     return problem.leader.variables
 
@@ -44,9 +44,9 @@ def _over_followers(problem: Problem) -> list[Any] | Refusal:
         return unrelated("there is no follower")
     given = ComponentSet(problem.given)
     seen = [variable for variable in leader.variables if variable in problem.parameters or variable in given]
-    if continuous := [variable for variable in seen if not variable.is_integer()]:
+    if continuous := [variable for variable in seen if not _is_listable(problem, variable)]:
         return unrelated(f"a follower sees '{continuous[0].name}', which is continuous")
-    integers = [variable for variable in leader.variables if variable.is_integer()]
+    integers = [variable for variable in leader.variables if _is_listable(problem, variable)]
     if len(integers) == len(leader.variables) and has_unique_replies(problem):
         return integers
     if problem.followers_interact or not all(follower.is_linear and follower.variables for follower in followers):
@@ -60,3 +60,8 @@ def _over_followers(problem: Problem) -> list[Any] | Refusal:
         if all(form.is_linear for form in (cost, *forms.values())):
             return oracle_refusal(problem) or links
     return unrelated("the leader is not linear once its integers are known")
+
+
+def _is_listable(problem: Problem, variable: Any) -> bool:
+    lower, upper = problem.leader.box[variable]
+    return variable.is_integer() or lower == upper
