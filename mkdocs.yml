@@ -46,6 +46,7 @@ nav:
       - Tutorial: tutorial.md
       - Gallery: gallery.md
       - Followers: followers.md
+      - Three levels, and rival leaders: levels.md
       - Traffic as a follower: traffic.md
       - Strategies: strategies.md
       - Local search: local-search.md

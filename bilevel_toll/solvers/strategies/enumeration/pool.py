@@ -1,7 +1,7 @@
 """A pool of an integer follower's replies, which are repaired to suit other decisions without a solve.
 
-The repair is the fix-and-propagate heuristic of Berthold and Hendel (2015), guided by the old reply. The variables that
-cost nothing keep their values where they can. Each other one goes to the cheapest value that the rows still allow.
+The repair fixes one variable at a time, and propagates the rows, much as Berthold and Hendel (2015) do. The variables
+that cost nothing keep their old values where they can. Each other one goes to the cheapest value that is still allowed.
 """
 
 import math
