@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.expressions import sense_of
-from bilevel_toll.core.checking.certificate import Checked, certify, certify_measured
+from bilevel_toll.core.checking.certificate import FULL_ACCURACY, Accuracy, Checked, certify
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.core.refusal import Refusal, passed_over
@@ -20,10 +20,10 @@ from bilevel_toll.solvers.single_level import exact_solver
 _ROUNDING = 1e-9
 
 
-def check(problem: Problem, values: ComponentMap, run: Run) -> Checked:
+def check(problem: Problem, values: ComponentMap, run: Run, accuracy: Accuracy = FULL_ACCURACY) -> Checked:
     """The certificate's verdict on values for all of `problem.variables`. It finishes even if the run has stopped."""
     run = run.overtime(math.inf)
-    return certify(problem, values, exact_solver(run), run)
+    return certify(problem, values, exact_solver(run), run, accuracy)
 
 
 def check_stated(problem: Problem, values: ComponentMap, run: Run) -> Checked:
@@ -57,31 +57,20 @@ class Attempt(Search[Checked]):
         """The inferred unit is a guess, so it may only tighten what rounding at the answer would allow."""
         return min(NOISE * self.unit, max(NOISE, _ROUNDING * self._largest_term))
 
-    def submit(self, values: ComponentMap, *, tie: float = 0.0) -> Checked:
+    def submit(self, values: ComponentMap, *, tie: float = 0.0, accuracy: Accuracy = FULL_ACCURACY) -> Checked:
         """Certify values for all of `problem.variables`, and keep them if they pass and are the best so far.
 
         They also take the place of an incumbent whose objective is better by less than `tie`.
         """
-        checked = self._check(values, self.problem)
+        checked = self._check(values, accuracy)
         is_followers_fault = checked.certificate.residuals["leader_feasibility"] <= TOLERANCE
         if not (checked.certificate.passed or is_followers_fault or self.problem is self.presolve.conditioned):
-            checked = self._check(checked.values, self.problem)  # a defined variable follows a reply that was moved
+            checked = self._check(checked.values, accuracy)  # a defined variable follows a reply that was moved
         if not checked.certificate.passed:
             self.rejected = checked
         elif self.offer(checked.objective, checked, tie=tie):
             self._largest_term = checked.largest_term
         return checked
-
-    def submit_measured(
-        self, values: ComponentMap, residuals: dict[str, float], tolerance: float, feasibility: dict[str, float] | None
-    ) -> None:
-        """Submit an iterate for `certify_measured`. A later one is closer, even if rounding makes it seem dearer."""
-        values = self.presolve.completed(values, self.problem)
-        checked = certify_measured(self.presolve.conditioned, values, residuals, tolerance, feasibility)
-        if checked.certificate.passed:
-            self.offer(checked.objective, checked, tie=math.inf)
-        else:
-            self.rejected = checked
 
     def try_out(self, values: ComponentMap | None) -> bool:
         """Submit a point whose failure would be nobody's fault, and say whether it passed."""
@@ -90,9 +79,9 @@ class Attempt(Search[Checked]):
         self.rejected = rejected
         return passed
 
-    def _check(self, values: ComponentMap, problem: Problem) -> Checked:
+    def _check(self, values: ComponentMap, accuracy: Accuracy) -> Checked:
         conditioned = self.presolve.conditioned
-        checked = check(conditioned, self.presolve.completed(values, problem), self.run)
+        checked = check(conditioned, self.presolve.completed(values, self.problem), self.run, accuracy)
         return replace(checked, values=self.presolve.completed(checked.values, conditioned))
 
 

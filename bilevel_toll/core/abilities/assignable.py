@@ -22,8 +22,8 @@ class Assigned(NamedTuple):
     inputs: Floats
     outputs: Floats
     gap: float  # by the block's own measure
-    residuals: dict[str, float]  # from a check that does not use the solver
-    feasibility: dict[str, float] | None  # the residuals that suffice for flows which `bound` rates, if any do
+    checked_gap: float  # by a check that does not use the solver
+    rated: tuple[str, ...]  # the kinds of residual for which `bound` can stand, since the flows are feasible
     bound: float | None  # on the function that the principle minimises
     size: float  # of that function's terms
     note: str | None = None
@@ -39,7 +39,10 @@ class Assigner(Protocol):
     def assign(
         self, principle: Principle, gap: float, stop: Callable[[], bool], watch: Callable[[float], object], run: Run
     ) -> Assigned | None:
-        """Carry on to a gap, and tell `watch` that of each round. None if the present inputs have no reply."""
+        """Carry on to a gap, and tell `watch` that of each round. None if the present inputs have no reply.
+
+        The block's `verify` must judge these very outputs, and not solve for others.
+        """
 
 
 @runtime_checkable

@@ -40,10 +40,33 @@ class Checked:
     largest_term: float = 0.0
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """What is asked of an answer. It is less than usual only where the answer is a block's own iterate.
+
+    Attributes:
+        tolerance: The most that a residual may be.
+        rated: The kinds of residual that only say how far from optimal a feasible iterate is, where a bound on the
+            objective says that too. They are left out if one is too large, and the result's gap stands for them.
+    """
+
+    tolerance: float = TOLERANCE
+    rated: tuple[str, ...] = ()
+
+    def counted(self, residuals: dict[str, float]) -> dict[str, float]:
+        if any(self.tolerance < residuals[kind] < math.inf for kind in self.rated if kind in residuals):
+            return {kind: residual for kind, residual in residuals.items() if kind not in self.rated}
+        return residuals
+
+
+FULL_ACCURACY = Accuracy()
+
+
 class _Findings:
     """The largest residual of each kind, and the component behind each one that is too large."""
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
         self.residuals = {"leader_feasibility": 0.0}
         self.faults: dict[str, str] = {}
 
@@ -51,41 +74,22 @@ class _Findings:
         residual = math.inf if math.isnan(residual) else float(residual)
         if residual >= self.residuals.get(kind, 0.0):
             self.residuals[kind] = residual
-            if residual > TOLERANCE:
+            if residual > self.tolerance:
                 self.faults[kind] = f"'{component.name}' {problem}"
 
 
-def certify_measured(
-    problem: Problem,
-    values: ComponentMap,
-    residuals: dict[str, float],
-    tolerance: float,
-    feasibility: dict[str, float] | None,
+def certify(
+    problem: Problem, values: ComponentMap, solver: ExactSolver, run: "Run", accuracy: Accuracy = FULL_ACCURACY
 ) -> Checked:
-    """The verdict on a problem that holds nothing but one block, from `residuals` that its own check has measured.
-
-    Where a bound rates any outputs that are feasible, the residuals of `feasibility` are enough.
-    """
-    with holding(values):
-        objective = evaluate(problem.objective.expr) if problem.objective is not None else 0.0
-    certificate = Certificate(residuals, tolerance)
-    if not math.isfinite(objective):
-        certificate = Certificate(residuals, faults=("the costs are too large to compute",))
-    elif not certificate.passed and feasibility and all(map(math.isfinite, residuals.values())):
-        certificate = Certificate(feasibility, tolerance)
-    return Checked(certificate, objective, values)
-
-
-def certify(problem: Problem, values: ComponentMap, solver: ExactSolver, run: "Run") -> Checked:
     """Check `values`, which cover `problem.variables`. The model keeps its own values."""
-    findings = _Findings()
+    findings = _Findings(accuracy.tolerance)
     if run.options.milp_solver or run.options.nlp_solver:  # a block is checked on our own solvers too
         run = run.part(milp_solver=None, nlp_solver=None)
     with holding(values):
         _check_domains(problem, findings)
         if not findings.faults:
             for block in problem.blocks:
-                for kind, residual in block.verify(run).items():
+                for kind, residual in accuracy.counted(block.verify(run)).items():
                     findings.add(kind, residual, block, block.fault)
             _check_followers(problem, solver, findings)
         if not findings.faults and any(follower.pessimistic for follower in problem.followers):
@@ -96,7 +100,8 @@ def certify(problem: Problem, values: ComponentMap, solver: ExactSolver, run: "R
             findings.add("leader_feasibility", math.inf, problem.objective, "has no value here")
         final = ComponentMap((variable, variable.value) for variable in values)
         terms = largest_term(minimised(problem.objective))
-    return Checked(Certificate(findings.residuals, faults=tuple(findings.faults.values())), objective, final, terms)
+    certificate = Certificate(findings.residuals, accuracy.tolerance, tuple(findings.faults.values()))
+    return Checked(certificate, objective, final, terms)
 
 
 def _check_domains(problem: Problem, findings: _Findings) -> None:

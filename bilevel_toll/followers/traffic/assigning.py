@@ -15,6 +15,8 @@ from bilevel_toll.followers.traffic.ties import flows_are_unique
 from bilevel_toll.network.equilibrium import Assignment, NoRouteError
 from bilevel_toll.solvers.run import Run
 
+_GAPS = ("relative_gap", "demand")  # the residuals that say how far feasible flows are from the equilibrium
+
 
 class TrafficAssigner:
     def __init__(self, block: Any) -> None:
@@ -73,6 +75,7 @@ class TrafficAssigner:
             bound = None if uncovered(block, Proof.POTENTIAL) else state.beckmann - excess
         block.note(inputs, state)
         outputs = Outputs(traffic, list(block.figures())).values(state)
-        feasibility = None if traffic.route_choice or bound is None else {"conservation": residuals["conservation"]}
+        checked_gap = max(residuals[kind] for kind in _GAPS)
+        rated = () if traffic.route_choice or bound is None else _GAPS
         size = max(abs(bound or 0.0), state.total_travel_time * ((self._planner and self._planner.worth) or 1.0))
-        return Assigned(inputs, outputs, state.relative_gap, residuals, feasibility, bound, size, note)
+        return Assigned(inputs, outputs, state.relative_gap, checked_gap, rated, bound, size, note)

@@ -238,8 +238,11 @@ class TrafficEquilibrium(FollowerBlock):
         return None if state is None else Outputs(self.traffic, list(self._figures)).values(state).tolist()
 
     def verify(self, run: Run) -> dict[str, float]:
-        """Where links of constant cost leave several equilibria, the one nearest to the outputs' values is kept."""
-        if (state := self.equilibrium(run)) is None:
+        """Where links of constant cost leave several equilibria, the one nearest to the outputs' values is kept.
+
+        Flows that an assignment has just given are checked as they are, without solving again.
+        """
+        if (state := self._noted() or self.equilibrium(run)) is None:
             return {self.input_layout.fault(self.input_values()): math.inf}
         state, residuals = certificate.verify(self, state, run)
         self.note(self.input_values(), state)
@@ -257,9 +260,13 @@ class TrafficEquilibrium(FollowerBlock):
         tables = state_tables(self._present(Run()))
         return with_decisions(tables, self.input_layout, self.inputs_as_written(), self.input_values())
 
-    def _present(self, run: Run) -> Equilibrium:
+    def _noted(self) -> Equilibrium | None:
+        """The noted equilibrium that has exactly the present inputs and flows, if there is one."""
         flow = np.array([variable.value for variable in self.flow.values()], dtype=float)
-        if (state := self._memory.find(self.input_values(), flow)) is None:
+        return self._memory.find(self.input_values(), flow)
+
+    def _present(self, run: Run) -> Equilibrium:
+        if (state := self._noted()) is None:
             self.verify(run.overtime())
             return self._memory.latest
         return state

@@ -12,6 +12,7 @@ from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.abilities.assignable import DEFAULT_GAP, Assignable, Assigned, Assigner, Principle
 from bilevel_toll.core.algebra.expressions import bounds, holding, is_number, minimised, nearest_allowed
+from bilevel_toll.core.checking.certificate import Accuracy
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.core.result import TOLERANCE
@@ -39,6 +40,8 @@ class PathGeneration(Strategy):
 
 
 class _Assignment:
+    """One solve. The objective is `rated` if the flows minimise it, so that their bound is a bound on it."""
+
     def __init__(self, problem: Problem, attempt: Attempt, start: ComponentMap) -> None:
         self.problem, self.attempt, self.start, self.block = problem, attempt, start, problem.blocks[0]
         self.assigner: Assigner = cast(Assignable, self.block).assigner()
@@ -65,11 +68,14 @@ class _Assignment:
             if not plain or any(value != nearest_allowed(v, value) for v, value in values.items()):
                 self._submit(values)
                 break
-            attempt.submit_measured(values, found.residuals, max(self.gap, TOLERANCE), found.feasibility)
+            accuracy = Accuracy(max(self.gap, TOLERANCE), found.rated)
+            attempt.submit(
+                values, tie=math.inf, accuracy=accuracy
+            )  # a later iterate is closer, even if it seems dearer
             if attempt.closed or found.bound is None or attempt.cut_short or target <= _FINEST_GAP:
                 break
             target = found.gap / 10
-        gap = max(found.residuals["relative_gap"], found.residuals["demand"])
+        gap = found.checked_gap
         if plain and not gap <= max(self.gap, 10 * _FINEST_GAP):
             attempt.notes.append(f"The relative gap is {gap:.1e}, short of the {self.gap:g} asked for.")
         attempt.notes += [found.note] if found.note else []
