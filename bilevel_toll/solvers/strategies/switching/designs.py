@@ -64,9 +64,8 @@ class Design:
     def lone_gains(self) -> Floats:
         """A rough figure, in no unit, for what moving each level alone could gain."""
         switches, gradient = self.switches, self.gradient
-        return (gradient * self.steps) ** 2 * np.where(
-            gradient > 0, self.level < switches.most, self.level > switches.least
-        )
+        has_room = np.where(gradient > 0, self.level < switches.most, self.level > switches.least)
+        return (gradient * self.steps) ** 2 * has_room
 
 
 class DesignEvaluator:
@@ -84,10 +83,8 @@ class DesignEvaluator:
         self.lagrangian = Lagrangian(np.zeros(reduced.floor.size), 0.0)
         self.refuted: set[bytes] = set()  # settings that are not as good as they look, once the rows hold
         self._in_binaries = np.array([is_in_binaries(row) for row in reduced.leader.rows], dtype=bool)
-        rest, none = (
-            np.where(switches.switched, 0.0, reduced.start[switches.levels]),
-            np.zeros(switches.binaries.size, bool),
-        )
+        rest = np.where(switches.switched, 0.0, reduced.start[switches.levels])
+        none = np.zeros(switches.binaries.size, bool)
         near = switches.point(rest, none, open_gates=True)
         reduced.measure(near)
         self.span = np.where(np.isfinite(reduced.span), reduced.span, 4 * reduced.scale())[switches.levels]

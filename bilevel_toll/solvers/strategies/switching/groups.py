@@ -55,10 +55,8 @@ class GroupStarts:
         self._drawn |= {
             key: drawn[key] for key in drawn if key not in self._drawn and switches.binaries_for(drawn[key]).allowed
         }
-        unit, usable = (
-            np.where(switches.most > 0, evaluator.typical, -evaluator.typical),
-            np.flatnonzero(switches.usable),
-        )
+        unit = np.where(switches.most > 0, evaluator.typical, -evaluator.typical)
+        usable = np.flatnonzero(switches.usable)
         directions = np.array([*self._drawn.values()]).reshape(-1, unit.size) * unit
         slope = directions @ evaluator.idle.gradient
         rising = np.flatnonzero(slope > 1e-3 * evaluator.worth)

@@ -1,4 +1,4 @@
-"""Binaries a design's levels, and bringing its binaries within their rows."""
+"""Setting a design's levels, and bringing its binaries within their rows."""
 
 import math
 from collections.abc import Callable
@@ -101,7 +101,10 @@ def rough_losses(evaluator: DesignEvaluator, design: Design) -> Floats:
 
 
 def losses(evaluator: DesignEvaluator, design: Design) -> Floats:
-    """The same by the quadratic model, in which the others make up for it, unless there are too many."""
+    """What turning each level x off would lose while the others adjust: x² / (2 · H⁻¹[x, x]), for the curvature H.
+
+    With too many levels for that, it is `rough_losses`.
+    """
     entries, loss = np.flatnonzero(design.used), np.zeros(design.level.size)
     if entries.size > ACCURACY.most_dense:
         return rough_losses(evaluator, design)
@@ -120,9 +123,9 @@ def trim(evaluator: DesignEvaluator, design: Design, keep: Flags | None = None) 
         if evaluator.stopped():
             return evaluator.idle
         loss = losses(evaluator, design)
-        closed = switches.to_close(
-            design.used, loss if keep is None else loss + keep * (loss.sum() + switches.costs.sum())
-        )
+        if keep is not None:
+            loss = loss + keep * (loss.sum() + switches.costs.sum())
+        closed = switches.to_close(design.used, loss)
         design = _without(evaluator, design, closed[: 1 + design.setting.on.sum() // 8])
         if not (closed.size or design.setting.allowed):
             return evaluator.idle
@@ -133,6 +136,7 @@ def trim(evaluator: DesignEvaluator, design: Design, keep: Flags | None = None) 
 def regrow(evaluator: DesignEvaluator, design: Design, random: np.random.Generator) -> Design:
     """Turn a few switches off at random and many promising ones on, and prune those that do not earn their place."""
     switches, count, rough = evaluator.switches, int(design.used.sum()), evaluator.rough
+    mark = design.net_gain
     dropped = switches.needs @ (random.random(switches.binaries.size) < random.uniform(0, 0.15)) > 0
     design = evaluator.evaluate(np.where(dropped, 0.0, design.level), design, rough)
     gains = design.lone_gains() * ~design.setting.open * random.lognormal(0, 0.5, design.level.size)
@@ -144,14 +148,13 @@ def regrow(evaluator: DesignEvaluator, design: Design, random: np.random.Generat
     level[entries] += evaluator.model(design, entries, 0.05).best_step(np.arange(entries.size), *limits)[0]
     design = trim(evaluator, fit(evaluator, evaluator.evaluate(level, design, rough), steps=3))
     while switches.costs.any() and design.used.any() and not evaluator.stopped():
-        saving = (switches.costs - switches.by_binary(losses(evaluator, design))) * (
-            switches.by_binary(design.used) > 0
-        )
+        is_needed = switches.by_binary(design.used) > 0
+        saving = (switches.costs - switches.by_binary(losses(evaluator, design))) * is_needed
         closed = np.argsort(-saving, kind="stable")[: min(1 + count // 8, np.count_nonzero(saving > 0))]
         if not closed.size:
             break
         design = fit(evaluator, _without(evaluator, design, closed), steps=2)
-    return fit(evaluator, trim(evaluator, design), mark=evaluator.best.net_gain)
+    return fit(evaluator, trim(evaluator, design), mark=mark)
 
 
 def _without(evaluator: DesignEvaluator, design: Design, binaries: Positions) -> Design:

@@ -26,7 +26,10 @@ class Move(NamedTuple):
 
 
 class MoveGenerator:
-    """Finds moves. It puts what the first block with a layout knows of its inputs in terms of the levels."""
+    """Finds moves. The first block that has a layout suggests some, in its inputs, which are translated to levels.
+
+    The level `_level[k]` moves that block's input `_input[k]`.
+    """
 
     def __init__(self, evaluator: DesignEvaluator) -> None:
         self.evaluator, self.switches = evaluator, evaluator.switches
@@ -37,11 +40,8 @@ class MoveGenerator:
         if reply:
             entries = reply.leverage[self.switches.levels].tocoo()
             kept = (self.switches.usable & self.switches.switched)[entries.row]
-            self._level, self._input, self._inputs = (
-                entries.row[kept],
-                reply.driven[entries.col[kept]],
-                reply.response.span.size,
-            )
+            self._level, self._input = entries.row[kept], reply.driven[entries.col[kept]]
+            self._inputs = reply.response.span.size
         self._partners: dict[int, set[int]] = defaultdict(set)
         for level, position in zip(self._level.tolist(), self._input.tolist(), strict=True):
             self._levels[position].add(level)
@@ -69,7 +69,11 @@ class MoveGenerator:
         used = frozenset(np.flatnonzero(design.used).tolist())
         changes = {
             (self._with_siblings(dropped) & used, (self._with_siblings(added) & known) - used)
-            for dropped, added in (*cuts, *self._single_changes(model, design.used))
+            for dropped, added in (
+                *cuts,
+                *self._single_changes(model, design.used),
+                *self._reversals(model, design.used),
+            )
         }
         self._weakest = _weakest(design, model)
         moves = [
@@ -80,9 +84,8 @@ class MoveGenerator:
         chosen, counts, met = [], defaultdict[str, int](int), {(design.level != 0).tobytes()}
         for move in sorted(moves, key=lambda move: -move.promise):
             outcome = (design.level + move.step != 0).tobytes()
-            if outcome not in met and counts[move.kind] < dict(SCREENING.quotas)[move.kind] * (
-                breadth + len(used) // SCREENING.adjusted
-            ):
+            quota = dict(SCREENING.quotas)[move.kind] * (breadth + len(used) // SCREENING.adjusted)
+            if outcome not in met and counts[move.kind] < quota:
                 met.add(outcome)
                 counts[move.kind] += 1
                 chosen.append(move)
@@ -139,6 +142,23 @@ class MoveGenerator:
             else:
                 yield from ((_NONE, one), (_NONE, one | partners), (_NONE, one | {int(alike[-1])}))
 
+    def _reversals(self, model: Quadratic, used: Flags) -> Iterator[Change]:
+        """Swap two levels at once for their idle partners, such as the tolls on two rival roads for the opposite ones.
+
+        Either swap alone would open a way round. Each level goes with those that the model couples most with it.
+        """
+        idle_partners = {
+            index: frozenset(partner for partner in self._partners.get(entry, _NONE) if not used[partner])
+            for index, entry in enumerate(model.entries.tolist())
+            if used[entry]
+        }
+        lone = np.array([index for index, partners in idle_partners.items() if partners], dtype=np.intp)
+        for index in lone.tolist():
+            others = lone[lone != index]
+            coupling = model.curvature[index, others] ** 2 / model.curvature[others, others]
+            for other in others[np.argsort(-coupling, kind="stable")[: SCREENING.substitutes]].tolist():
+                yield frozenset(model.entries[[index, other]].tolist()), idle_partners[index] | idle_partners[other]
+
     def _estimate(self, design: Design, model: Quadratic, dropped: Positions, added: Positions) -> Move:
         switches, level = self.switches, design.level[model.entries]
         changed = np.searchsorted(model.entries, np.concatenate([dropped, added]))
@@ -155,9 +175,8 @@ class MoveGenerator:
         step[entries], gain = model.best_step(chosen, lower, upper)
         reached, loss = self.make_room(design.level + step, added)
         kind = "drop" if not added.size else "add" if not dropped.size else "swap" if changed.size == 2 else "cut"
-        return Move(
-            gain - loss - switches.binaries_for(reached != 0).cost + design.setting.cost, kind, dropped, added, step
-        )
+        promise = gain - loss - switches.binaries_for(reached != 0).cost + design.setting.cost
+        return Move(promise, kind, dropped, added, step)
 
 
 def _weakest(design: Design, model: Quadratic) -> list[tuple[int, float, Floats]]:

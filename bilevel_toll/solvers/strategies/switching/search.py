@@ -2,13 +2,16 @@
 
 The best designs often work only as a whole, as a cut of a road network does, and no single switch leads towards them.
 So the starts are continuations, the groups that a block suggests, and shaken copies of the best design.
+
+Moves change a few switches, and stop at designs that a larger change would mend. Regrowing makes such changes, but is
+too dear for every start. It is given to the best design, and now and then to the best rival that is unlike it.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,6 +89,18 @@ def _gains_more(design: Design, other: Design) -> bool:
     return design.net_gain > other.net_gain
 
 
+def _is_unlike(design: Design, other: Design) -> bool:
+    return (design.used ^ other.used).sum() > EFFORT.unlike * (design.used | other.used).sum()
+
+
+class _Start(NamedTuple):
+    """`make` gives a design, from which moves are screened with this `damping`."""
+
+    name: str
+    make: Callable[[], Design]
+    damping: float
+
+
 class _LocalSearch:
     def __init__(self, evaluator: DesignEvaluator, options: Options, end_round: Callable[..., None]) -> None:
         self.evaluator, self.options, self.end_round = evaluator, options, end_round
@@ -93,6 +108,8 @@ class _LocalSearch:
         self.generator, self.multipliers = MoveGenerator(evaluator), RowMultipliers(evaluator)
         self.groups = GroupStarts(evaluator, self.generator.groups(self.random))
         self.visited: dict[tuple[bytes, float], float] = {}  # the net gain, by the levels in use and the damping
+        self._rivals: list[Design] = []  # where the starts have ended
+        self._regrown: list[Design] = []  # the rivals that have had their turn
 
     def run(self) -> None:
         evaluator, polished = self.evaluator, self.evaluator.idle
@@ -100,8 +117,9 @@ class _LocalSearch:
         solves = EFFORT.solves
         is_large = switches > ACCURACY.most_dense
         evaluator.settle(self._pass(evaluator.idle, ACCURACY.strong_damping))  # a first answer, should time be short
-        for count, (name, start, damping) in enumerate(self._starts(), 1):
-            design = self.improve(trim(evaluator, start()), damping)
+        for count, (name, make, damping) in enumerate(self._starts(), 1):
+            design = self.improve(trim(evaluator, make()), damping)
+            self._rivals.append(design)
             if count > 1 or name != "continuation" or is_large:
                 self._enforce_rows()  # so the first cut is still chosen without the rows, and only then retuned
             self.end_round(name, **figures(design))
@@ -110,7 +128,10 @@ class _LocalSearch:
                 solves, record = max(EFFORT.solves, EFFORT.patience * spent), evaluator.best.net_gain
             is_enough = count >= max(switches, EFFORT.polish_every) or (count >= EFFORT.starts and spent >= solves)
             is_last = count == self.options.starts if self.options.starts else is_enough
-            if (is_last or count % EFFORT.polish_every == 0 or is_large) and evaluator.best is not polished:
+            is_due = count % EFFORT.polish_every == 0
+            if (is_last or is_due or is_large) and evaluator.best is not polished:
+                polished = self.polish()
+            if is_due and self._regrow_rival():
                 polished = self.polish()
             if is_last or evaluator.stopped():
                 break
@@ -126,7 +147,7 @@ class _LocalSearch:
         for count, better in enumerate(improvements(design, [passes], _gains_more, evaluator.stopped), 1):
             hope = better.net_gain + EFFORT.hopeful_passes * (better.net_gain - design.net_gain)
             design = better
-            if count > 2 and hope < evaluator.best.net_gain - evaluator.worth / 20:
+            if count > 2 and hope < evaluator.best.net_gain - EFFORT.contending * evaluator.worth:
                 break
         return design
 
@@ -144,7 +165,7 @@ class _LocalSearch:
         """Work harder on the best design. The same switches can have several optima, so levels are perturbed too."""
         evaluator, before = self.evaluator, -math.inf
         while evaluator.best.net_gain > before + evaluator.progress and not evaluator.stopped():
-            self._regrow()
+            self._regrow(evaluator.best)
             if (level := self.generator.mirrored(evaluator.best.level)) is not None:
                 evaluator.settle(fit(evaluator, trim(evaluator, evaluator.evaluate(level, evaluator.best)), steps=6))
             for _ in range(EFFORT.perturbations):
@@ -152,28 +173,60 @@ class _LocalSearch:
                 level = best.level + self.random.normal(0, 0.15 * evaluator.typical) * best.used
                 level = np.where(level < evaluator.switches.least, abs(level), level)
                 fit(evaluator, evaluator.evaluate(level, best, evaluator.rough), steps=6)
-            best = refine(evaluator, evaluator.best, np.flatnonzero(evaluator.best.setting.open), solves=40)
+            refine(evaluator, evaluator.best, np.flatnonzero(evaluator.best.setting.open), solves=40)
             self._enforce_rows()
-            best, before = evaluator.best, evaluator.best.net_gain
-            for damping in (ACCURACY.strong_damping, ACCURACY.weak_damping):
-                if (moved := self._pass(best, damping, breadth=2)) is not best:
-                    self.improve(moved, damping)
+            before = evaluator.best.net_gain
+            self._move_widely(evaluator.best)
             self._enforce_rows()
             self.end_round("polish", **figures(evaluator.best))
         self._enforce_rows(closely=True)
         return evaluator.best
 
-    def _regrow(self) -> None:
-        """It goes on until it has failed several times in a row, and more often for a larger design."""
+    def _move_widely(self, design: Design) -> Design:
+        """The best design that follows from a pass over twice the usual moves, with either damping."""
+        reached = [design]
+        for damping in (ACCURACY.strong_damping, ACCURACY.weak_damping):
+            if (moved := self._pass(design, damping, breadth=2)) is not design:
+                reached.append(self.evaluator.settle(self.improve(moved, damping)))
+        return max(reached, key=lambda design: design.net_gain)
+
+    def _regrow_rival(self) -> bool:
+        """Take the best contender that is unlike those regrown so far, and regrow and move it in turn while it gains.
+
+        Say whether it has become the best design.
+        """
+        evaluator, record = self.evaluator, self.evaluator.best
+        least = record.net_gain - EFFORT.contending * evaluator.worth
+        self._rivals = [
+            rival
+            for rival in map(evaluator.revalued, self._rivals)
+            if rival.net_gain > least and all(_is_unlike(rival, other) for other in (record, *self._regrown))
+        ]
+        if not self._rivals:
+            return False
+        rival = max(self._rivals, key=lambda design: design.net_gain)
+        self._regrown.append(rival)
+        while evaluator.best is record and not evaluator.stopped():
+            if (grown := self._regrow(rival, EFFORT.rival_patience)).net_gain <= rival.net_gain + evaluator.progress:
+                break
+            rival = self._move_widely(grown)
+        return evaluator.best is not record
+
+    def _regrow(self, design: Design, patience: int = 1) -> Design:
+        """Regrow a design until that has failed several times in a row, and more often for a larger one."""
         evaluator, failures = self.evaluator, 0
-        while failures < 2 + evaluator.best.used.sum() // 5 and not evaluator.stopped():
-            before = evaluator.best.net_gain
-            if (design := regrow(evaluator, evaluator.best, self.random)).net_gain > before:
-                evaluator.settle(design)
-            failures = 0 if evaluator.best.net_gain > before + evaluator.progress else failures + 1
-            if not failures:
+        while failures < patience * (2 + design.used.sum() // 5) and not evaluator.stopped():
+            before, record = design, evaluator.best
+            if (grown := regrow(evaluator, design, self.random)).net_gain > design.net_gain:
+                design = evaluator.settle(grown)
+            is_best = before is record or evaluator.best is not record
+            has_gained = (evaluator.best if is_best else design).net_gain > before.net_gain + evaluator.progress
+            failures = 0 if has_gained else failures + 1
+            if is_best and has_gained:
                 self._enforce_rows()
                 self.end_round("regrow", **figures(evaluator.best))
+            design = evaluator.best if is_best else design
+        return design
 
     def _pass(self, start: Design, damping: float, breadth: int = 1) -> Design:
         """Try the promising moves in turn, and keep each that gains."""
@@ -198,39 +251,22 @@ class _LocalSearch:
                 return trial
         return design
 
-    def _starts(self) -> Iterator[tuple[str, Callable[[], Design], float]]:
-        def continuation(shape: Shape, noise: float, damping: float) -> tuple[str, Callable[[], Design], float]:
-            return "continuation", partial(self._continuation, shape, noise), damping
-
-        cut, shake = (
-            ("cut", lambda: self.groups.best() or self._shake(), ACCURACY.strong_damping),
-            ("shake", self._shake, ACCURACY.weak_damping),
-        )
-        given = self.evaluator.reduced.start[self.evaluator.switches.levels]
-        if (given != self.evaluator.idle.level).any() and not self.evaluator.switches.has_gaps:
-            yield (
-                "present values",
-                partial(self.evaluator.evaluate, given, self.evaluator.idle),
-                ACCURACY.strong_damping,
-            )
-        yield from (
-            continuation(sigmoid, 0, ACCURACY.strong_damping),
-            cut,
-            ("all off", lambda: self.evaluator.idle, ACCURACY.strong_damping),
-        )
-        yield from cycle(
-            [
-                cut,
-                continuation(logarithm, 0.3, ACCURACY.weak_damping),
-                cut,
-                shake,
-                continuation(sigmoid, 0.5, ACCURACY.strong_damping),
-                cut,
-                shake,
-            ]
-        )
+    def _starts(self) -> Iterator[_Start]:
+        evaluator, strong, weak = self.evaluator, ACCURACY.strong_damping, ACCURACY.weak_damping
+        cut = _Start("cut", lambda: self.groups.best() or self._shake(), strong)
+        shake = _Start("shake", self._shake, weak)
+        merging = _Start("continuation", partial(self._continuation, logarithm, 0.3), weak)
+        thinning = _Start("continuation", partial(self._continuation, sigmoid, 0.5), strong)
+        given = evaluator.reduced.start[evaluator.switches.levels]
+        if (given != evaluator.idle.level).any() and not evaluator.switches.has_gaps:
+            yield _Start("present values", partial(evaluator.evaluate, given, evaluator.idle), strong)
+        yield _Start("continuation", partial(self._continuation, sigmoid, 0.0), strong)
+        yield cut
+        yield _Start("all off", lambda: evaluator.idle, strong)
+        yield from cycle([cut, merging, cut, shake, thinning, cut, shake])
 
     def _continuation(self, shape: Shape, noise: float) -> Design:
+        """Thin out the ideal levels, with each binary's cost times a lognormal weight of this spread."""
         weights = self.random.lognormal(0, noise, self.evaluator.switches.binaries.size)
         return thin_out(self.evaluator, self.evaluator.full, weights, shape)
 
@@ -241,6 +277,5 @@ class _LocalSearch:
         redrawn = evaluator.switches.switched & ((closed < 0.1) | ~best.used)
         level = np.where(redrawn, evaluator.full.level * (opened < 0.4), best.level)
         design = evaluator.evaluate(level, best, evaluator.rough, relaxed=True)
-        return thin_out(
-            evaluator, design, 0.5 + self.random.random(evaluator.switches.binaries.size), sigmoid, first=2.0
-        )
+        weights = 0.5 + self.random.random(evaluator.switches.binaries.size)
+        return thin_out(evaluator, design, weights, sigmoid, first=2.0)

@@ -18,6 +18,9 @@ class Effort:
         perturbations: Random changes to the levels in one polish, since the same switches have several optima.
         second_looks: Moves whose levels are fitted although they lost at first sight.
         hopeful_passes: A start is left when so many more passes like the last would not bring it up to the best.
+        contending: A design that trails the best by less than this share of the most to be gained is worth more work.
+        unlike: The share of the levels in use in which two designs must differ, for both to be regrown.
+        rival_patience: Times the failures that end the best design's regrowing, since a rival has only one turn.
     """
 
     starts: int = 16
@@ -27,6 +30,9 @@ class Effort:
     perturbations: int = 6
     second_looks: int = 4
     hopeful_passes: int = 6
+    contending: float = 0.05
+    unlike: float = 0.3
+    rival_patience: int = 2
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Accuracy:
     """How closely designs are solved and told apart. Less is quicker, and misses more small gains.
 
     Attributes:
-        precision: That share.
+        precision: The `tolerance`, as a share of the most that can be gained.
         progress: The gain, in tolerances, that makes a design a new record.
         rough: The error, in tolerances, of a solve that only ranks designs.
         optimism: A fit is given up if so many times its predicted gain would not reach its mark.
