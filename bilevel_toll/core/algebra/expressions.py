@@ -72,9 +72,12 @@ def nearest_allowed(variable: Any, value: float, ends: tuple[float, float] | Non
     return float(value)
 
 
-def variables_in(expressions: Iterable[Any]) -> list[Any]:
-    """The unfixed variables of some expressions, each once, in order of appearance."""
-    found, named, stack = {}, set(), list(expressions)[::-1]
+def variables_in(expressions: Iterable[Any], opaque: Iterable[Any] = ()) -> list[Any]:
+    """The unfixed variables of some expressions, each once, in order of appearance.
+
+    The named expressions in `opaque` are not entered.
+    """
+    found, named, stack = {}, set(map(id, opaque)), list(expressions)[::-1]
     while stack:  # Pyomo's own walker is one shared object, which threads would corrupt
         node = stack.pop()
         if type(node) in ex.native_types:
