@@ -30,6 +30,8 @@ class Template:
             `OutOfTime`.
         report_share: `report_share(problem)` is the share of the time limit that is kept for `report`.
         strategy: The strategy for the template's own model, unless another is asked for.
+        own_model: `own_model(problem, run)` takes the place of `build` where the user gives no model. It keeps to the
+            time limit, and may leave out variables that only a user's rows could read.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Template:
     prepare: Callable[[Any, Any, Run], object] = lambda problem, model, run: None
     report_share: Callable[[Any], float] = lambda problem: 0.0
     strategy: str = "auto"
+    own_model: Callable[[Any, Run], Any] | None = None
 
     def solve(self, problem: Any, *, model: Any = None, **options: Any) -> Result:
         """Solve the problem, or an extended `model` from `build`. `options` are those of `bilevel_toll.solve`."""
@@ -53,7 +56,8 @@ class Template:
                 search: Search[None] = Search(run)
                 search.notes, search.cut_short = [str(error)] * bool(str(error)), "time_limit"
                 return search.result(self.name, run.options.strategy)
-            model = self.build(problem) if model is None else model
+            if model is None:
+                model = self.own_model(problem, run) if self.own_model else self.build(problem)
             result = selection.solve_within(model, run.part(1 - self.report_share(problem), quiet=False), custom)
             result.model = self.name
             result = self.report(problem, model, result, run)

@@ -37,6 +37,11 @@ def set_sizes(
     hidden: ComponentMap,
 ) -> None:
     """Infer and record the size of each variable. The leader's level comes first. `hidden` is as in `Problem`."""
+    known, sized_expressions = _declared_sizes(blocks, hidden)
+    if all(id(variable) in known and variable.is_continuous() for variable in variables):
+        for variable in variables:
+            set_size(variable, known[id(variable)])
+        return
     evidence = Evidence()
     for level in levels:
         for row in level.rows:
@@ -45,7 +50,8 @@ def set_sizes(
     for pair in complements:
         evidence.add_row(pair.row.lower, pair.row.body, pair.row.upper)
         evidence.add_row(-math.inf, pair.force, math.inf)
-    known = _declared_sizes(blocks, hidden, evidence)
+    for expression, size in sized_expressions:
+        evidence.add_size(expression, size)
 
     def record() -> None:
         sizes = known | evidence.sizes(known)
@@ -66,8 +72,7 @@ def sizes_at(problem: Problem, answer: ComponentMap) -> ComponentMap:
 
     That is inferred without the bounds and the limits that do not bind there, and is at least the variable's value.
     """
-    evidence = Evidence(ranges=lambda variable: _binding_bounds(variable, answer[variable]))
-    known = _declared_sizes(problem.blocks, problem.hidden, evidence)
+    known, sized_expressions = _declared_sizes(problem.blocks, problem.hidden)
     suspects = [
         variable
         for variable in problem.variables
@@ -77,6 +82,9 @@ def sizes_at(problem: Problem, answer: ComponentMap) -> ComponentMap:
     ]
     if not suspects:
         return ComponentMap()
+    evidence = Evidence(ranges=lambda variable: _binding_bounds(variable, answer[variable]))
+    for expression, size in sized_expressions:
+        evidence.add_size(expression, size)
     with holding(answer):
         own_rows = (row for follower in problem.followers for row in follower.rows)
         for row in (*problem.rows, *own_rows, *(pair.row for pair in problem.complements)):
@@ -106,17 +114,19 @@ def _binding_bounds(variable: Any, value: float) -> tuple[float, float]:
     return lower if value <= lower + room else -math.inf, upper if value >= upper - room else math.inf
 
 
-def _declared_sizes(blocks: list[FollowerBlock], hidden: ComponentMap, evidence: Evidence) -> dict[int, float]:
-    """The sizes that blocks give for variables. Those that they give for expressions are added to the evidence."""
-    known = {}
+def _declared_sizes(
+    blocks: list[FollowerBlock], hidden: ComponentMap
+) -> tuple[dict[int, float], list[tuple[Any, float]]]:
+    """The sizes that blocks give for variables, by `id`, and those that they give for expressions."""
+    known, sized_expressions = {}, []
     for block in blocks:
         for given, size in block.sizes():
             item = with_formulas(given, hidden)
             if not is_number(item) and item.is_variable_type() and 0 < size < math.inf:
                 known[id(item)] = _power_of_two(size)
             else:
-                evidence.add_size(item, size)
-    return known
+                sized_expressions.append((item, size))
+    return known, sized_expressions
 
 
 def _power_of_two(size: float) -> float:

@@ -1,7 +1,7 @@
 """The `AreaTariff` block."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -44,6 +44,10 @@ class Listing:
     position: dict[Path, int]
     complete: bool = False
 
+    @classmethod
+    def of(cls, paths: Iterable[Path], *, complete: bool = False) -> Self:
+        return cls({path: position for position, path in enumerate(sorted(set(paths)))}, complete)
+
     def __deepcopy__(self, _: Any) -> Self:
         return self
 
@@ -79,7 +83,7 @@ class AreaTariff(FollowerBlock):
         length = area.length.tolist()
         distance = [sum(length[link] for link in route) + 0.0 for _, route in self._listing.position]
         tolls = {each: toll_formula(self.pieces, combine, each) for each in set(distance)}
-        self.paths = pyo.Set(initialize=range(len(distance)))
+        self.paths = pyo.Set(initialize=range(len(distance)), dimen=1)
         self.path_flow = pyo.Var(self.paths, domain=pyo.NonNegativeReals)
         self.distance = pyo.Param(self.paths, initialize=dict(enumerate(distance)))
         self.toll = pyo.Expression(self.paths, rule=lambda _, path: tolls[distance[path]])
@@ -217,15 +221,14 @@ class AreaTariff(FollowerBlock):
         return not read or flows_are_unique(self.area.network)
 
     def reply_by_labels(self, search: Search[Any]) -> list[float] | None:
-        return self._reply_over(AreaPaths.copy, search)
-
-    def reply_by_milp(self, search: Search[Any]) -> list[float] | None:
-        return self._reply_over(lambda untolled: MilpPaths(untolled, search.run), search)
-
-    def _reply_over(self, paths_from: Callable[[AreaPaths], AreaPaths], search: Search[Any]) -> list[float] | None:
         if (tariff := self.tariff).fault(self.area.shortest):
             return None
-        paths = paths_from(self.area.untolled(search.run))
+        return self._values(self.area.solve(tariff, search.run, search)).tolist()
+
+    def reply_by_milp(self, search: Search[Any]) -> list[float] | None:
+        if (tariff := self.tariff).fault(self.area.shortest):
+            return None
+        paths = MilpPaths(self.area.untolled(search.run), search.run)
         return self._values(paths.solve(tariff, search.run, search=search)).tolist()
 
     def reply_by_links(self, search: Search[Any]) -> list[float] | None:

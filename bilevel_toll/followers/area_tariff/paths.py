@@ -91,8 +91,13 @@ class Area:
             return free
         last = self._last
         if last is None or last.tariff != tariff or last.gap > TOLERANCE / 100:
-            last = self._last = AreaPaths(self).solve(tariff, run)
+            last = self.solve(tariff, run)
         return last
+
+    def solve(self, tariff: Tariff, run: Run, search: Search[Any] | None = None) -> "AreaPaths":
+        """Solve from no paths at all, in rounds of the `search` if there is one, and keep the outcome."""
+        self._last = AreaPaths(self).solve(tariff, run, search=search)
+        return self._last
 
 
 class AreaPaths(ColumnEquilibrium):
@@ -128,7 +133,12 @@ class AreaPaths(ColumnEquilibrium):
         return self.flow[inside], self.distance[inside], harm[inside]
 
     def used(self) -> list[Path]:
-        return [self.path(column) for column in np.flatnonzero(self.flow).tolist()]
+        columns = np.flatnonzero(self.flow)
+        return list(zip(self.group[columns].tolist(), self.routes(columns), strict=True))
+
+    def routes(self, columns: Integers) -> list[Route]:
+        starts, links = self.incidence.indptr.tolist(), self.incidence.indices.tolist()
+        return [tuple(links[starts[column] : starts[column + 1]]) for column in columns.tolist()]
 
     def path(self, column: int) -> Path:
         start, end = self.incidence.indptr[column : column + 2]

@@ -30,7 +30,7 @@ def _link_tolls(paths: AreaPaths) -> Floats:
 def _used_paths(paths: AreaPaths) -> pd.DataFrame:
     graph, demand, used = paths.network.graph, paths.demand, np.flatnonzero(paths.flow)
     used = used[np.argsort(paths.group[used], kind="stable")]
-    routes = [paths.path(column)[1] for column in used.tolist()]
+    routes = paths.routes(used)
     return pd.DataFrame(
         {
             "origin": [demand.origins[pair] for pair in paths.group[used]],

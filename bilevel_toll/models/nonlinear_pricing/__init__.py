@@ -10,12 +10,14 @@ tariff, and `Params.scheme` searches a family of them for the largest gain.
 """
 
 from bilevel_toll.models.nonlinear_pricing import study
-from bilevel_toll.models.nonlinear_pricing.model import build, build_link_based, prepare
+from bilevel_toll.models.nonlinear_pricing.model import build, build_link_based, own_model, prepare
 from bilevel_toll.models.nonlinear_pricing.problem import Params, Problem
 from bilevel_toll.models.nonlinear_pricing.tables import report
 from bilevel_toll.models.template import Template
 
-TEMPLATE = Template("nonlinear-pricing", study.Files, study.Params, study.load, build, report, prepare)
+TEMPLATE = Template(
+    "nonlinear-pricing", study.Files, study.Params, study.load, build, report, prepare, own_model=own_model
+)
 solve, explain = TEMPLATE.solve, TEMPLATE.explain
 
 __all__ = ["Params", "Problem", "build", "build_link_based", "explain", "solve"]

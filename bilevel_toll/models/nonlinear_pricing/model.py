@@ -33,9 +33,21 @@ def build(problem: Problem) -> pyo.ConcreteModel:
     It has `access` and `rate` by piece, `flow` by link, `trips` by pair, `path_flow`, `distance` and `toll` by listed
     path, `area_trips`, `total_travel_time`, `revenue`, `social_surplus` and the objective `gain`.
     """
+    return _over_paths(problem, _every_path(problem) or _used_paths(problem, Run()))
+
+
+def own_model(problem: Problem, run: Run) -> pyo.ConcreteModel:
+    """`auto` evaluates a given tariff by column generation, which needs no variables for a choice of paths."""
+    listing = _every_path(problem)
+    if listing is None and (problem.params.scheme or run.options.strategy != "auto"):
+        listing = _used_paths(problem, run.part(_LISTING_SHARE if problem.params.scheme else 0.5))
+    return _over_paths(problem, listing)
+
+
+def _over_paths(problem: Problem, listing: Listing | None) -> pyo.ConcreteModel:
     model = _define_tariff(problem)
     pieces = [(model.access[piece], model.rate[piece]) for piece in model.access]
-    drivers = model.drivers = AreaTariff(problem.traffic, pieces, problem.params.combine, _listing(problem, Run()))
+    drivers = model.drivers = AreaTariff(problem.traffic, pieces, problem.params.combine, listing)
     for name in ("flow", "trips", "path_flow", "distance", "toll"):
         model.add_component(name, pyo.Reference(drivers.component(name)))
     for name in ("area_trips", "total_travel_time", "revenue", "social_surplus"):
@@ -61,7 +73,6 @@ def prepare(problem: Problem, model: Any, run: Run) -> None:
         raise ModelError("the model must come from build(problem) or build_link_based(problem), for this problem")
     if problem.traffic.untolled(run.overtime(1.0)).gap > TOLERANCE / 100:
         raise OutOfTime("The equilibrium without tolls was not solved closely enough to measure a gain.")
-    _listing(problem, run.part(_LISTING_SHARE if problem.params.scheme else 0.5))
 
 
 def limits(problem: Problem) -> Floats:
@@ -95,21 +106,27 @@ def _with_gain(model: Any) -> pyo.ConcreteModel:
     return model
 
 
-def _listing(problem: Problem, run: Run) -> Listing:
-    """Every path if they are few, and else those in use with no toll and under the given tariff or a grid of them."""
-    if "_listing" not in vars(problem):
-        area, params = problem.traffic, problem.params
-        origins, destinations = area.demand.ends(area.network.graph)
-        routes = all_routes(area.network, origins.tolist(), destinations.tolist(), _ALL_LISTED)
-        paths = {(pair, route) for pair, own in enumerate(routes or ()) for route in own}
-        if routes is None and np.count_nonzero((pool := area.untolled(run).copy()).flow) <= _MOST_LISTED:
-            paths.update(pool.used())
-            if params.pieces:
-                paths.update(area.equilibrium(Tariff.of(params.pieces, params.combine), run).used())
-            for charges in _grid(limits(problem)) if params.scheme else ():
-                paths.update(pool.solve(Tariff.of(charges, params.combine), run, 1e-7).used())
-        vars(problem)["_listing"] = Listing({path: k for k, path in enumerate(sorted(paths))}, routes is not None)
-    return vars(problem)["_listing"]
+def _every_path(problem: Problem) -> Listing | None:
+    """None unless they are few."""
+    area = problem.traffic
+    origins, destinations = area.demand.ends(area.network.graph)
+    if (routes := all_routes(area.network, origins.tolist(), destinations.tolist(), _ALL_LISTED)) is None:
+        return None
+    return Listing.of(((pair, route) for pair, own in enumerate(routes) for route in own), complete=True)
+
+
+def _used_paths(problem: Problem, run: Run) -> Listing:
+    """The paths in use with no toll, and under the given tariff or a grid of them, unless they are too many."""
+    area, params = problem.traffic, problem.params
+    pool = area.untolled(run).copy()
+    if np.count_nonzero(pool.flow) > _MOST_LISTED:
+        return Listing({})
+    paths = pool.used()
+    if params.pieces:
+        paths += area.equilibrium(Tariff.of(params.pieces, params.combine), run).used()
+    for charges in _grid(limits(problem)) if params.scheme else ():
+        paths += pool.solve(Tariff.of(charges, params.combine), run, 1e-7).used()
+    return Listing.of(paths)
 
 
 def _grid(limits: Floats) -> list[Floats]:
