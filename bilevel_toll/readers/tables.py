@@ -17,7 +17,7 @@ from bilevel_toll.errors import DataError
 from bilevel_toll.network.graph import Floats, Indices
 from bilevel_toll.readers import log
 from bilevel_toll.readers.cells import clock
-from bilevel_toll.readers.cells.columns import Columns, quoted
+from bilevel_toll.readers.cells.columns import NamedColumns, quoted
 from bilevel_toll.readers.cells.grid import UNCALCULATED, Cell, Grid, as_text, column_of, frame_grid
 from bilevel_toll.readers.cells.headers import Headers
 from bilevel_toll.readers.cells.numerals import Numerals
@@ -76,7 +76,7 @@ def study_table(study: StudyFiles, key: str, known: Sequence[str]) -> "Table":
     return table
 
 
-class Table(Columns):
+class Table(NamedColumns):
     """A file's columns, by the names that the reader asked for. `len` gives the number of rows.
 
     A missing column or a blank cell is an error, unless there is a `default`. Every error names the file and the line.

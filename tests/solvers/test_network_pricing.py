@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -89,7 +90,7 @@ def test_caps_and_rows_of_the_leader_are_obeyed(seed):
 
 @pytest.mark.parametrize("seed", SEEDS[:3])
 def test_a_commodity_with_too_many_paths_to_list_is_still_proved(seed, monkeypatch):
-    monkeypatch.setattr(strategy, "_MOST_LABELS", 2)
+    monkeypatch.setattr(strategy, "SETTINGS", replace(strategy.SETTINGS, most_labels=2))
     assert_proved(build(*instance(seed)), enumerated(*instance(seed)))
 
 

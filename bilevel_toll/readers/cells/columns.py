@@ -13,7 +13,7 @@ from bilevel_toll.readers.cells.grid import Column, Grid, as_text, column_of
 from bilevel_toll.readers.cells.headers import Headers
 
 
-class Columns:
+class NamedColumns:
     """Finds columns, notes which were used, and makes tables of other rows or columns that still know their lines."""
 
     def __init__(self, grid: Grid, headers: Headers) -> None:

@@ -19,9 +19,9 @@ from bilevel_toll.core.refusal import Declined, Refusal, unfit
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram
+from bilevel_toll.solvers.strategies.bounding.settings import SETTINGS
 
 _ROUNDING = 1e-9
-_PASSES = 5
 
 
 class Box(NamedTuple):
@@ -158,7 +158,7 @@ class RelaxedLeader:
         (lower, upper), ceiling = box, self.ceiling.copy()
         if (lower > upper).any():
             return None
-        for _ in range(_PASSES if ceiling.size else 0):
+        for _ in range(SETTINGS.propagation_passes if ceiling.size else 0):
             before = np.concatenate([lower, upper, ceiling])
             limits = np.array([self.floor, ceiling])
             lower, upper = implied_bounds(self.rows, limits, lower, upper, self.integer, is_padded=False)

@@ -7,7 +7,6 @@ not linear, such as links to build, the bound is the first best with each of the
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,30 +17,9 @@ from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.bounding.leader import RelaxedLeader
-from bilevel_toll.solvers.strategies.bounding.tree import MOST_DIMENSIONS, Tree
+from bilevel_toll.solvers.strategies.bounding.settings import SETTINGS
+from bilevel_toll.solvers.strategies.bounding.tree import Tree
 from bilevel_toll.solvers.strategy import Attempt, Strategy
-
-
-@dataclass(frozen=True)
-class Reach:
-    """The largest leader for which `auto` tries a proof. More proves more, and takes time from the local searches.
-
-    Attributes:
-        prices: Continuous variables that the followers see, where there is no integer.
-        switched_prices: The same beside integers, and the most integers beside any price.
-        integers: Integer variables, where there is no price.
-        variables: Variables of every kind.
-        opening_share: Of the time limit, for the first best, which is tried on a leader of any size.
-    """
-
-    prices: int = 4
-    switched_prices: int = 8
-    integers: int = 24
-    variables: int = 240
-    opening_share: float = 0.15
-
-
-REACH = Reach()
 
 
 class BranchAndBound(Strategy):
@@ -50,6 +28,10 @@ class BranchAndBound(Strategy):
     needs = Boundable
 
     def decline(self, problem: Problem) -> Refusal | None:
+        slow = (block for block in problem.blocks if isinstance(block, SlowToBound))
+        reservation = next((passed_over(block.bounding_reservation()) for block in slow), None)
+        if reservation and not problem.leader_variables:  # there is no box to read
+            return reservation
         try:
             leader, function = _read(problem)
         except Declined as declined:
@@ -62,15 +44,16 @@ class BranchAndBound(Strategy):
         if (curved := np.flatnonzero((influence @ ~function.linear > 0) & ~leader.integer)).size:
             return unfit(leader.variables[curved[0]], "is continuous, and its effect on these followers has no bound")
         prices, integers = int(((influence.sum(axis=1) > 0) & ~leader.integer).sum()), int(leader.integer.sum())
-        if prices > MOST_DIMENSIONS and not integers:
-            return Refusal(f"the leader sets {prices} prices, and the limit is {MOST_DIMENSIONS}")
-        if integers > REACH.integers or len(leader.variables) > REACH.variables:
+        if prices > SETTINGS.most_dimensions and not integers:
+            return Refusal(f"the leader sets {prices} prices, and the limit is {SETTINGS.most_dimensions}")
+        if integers > SETTINGS.integers or len(leader.variables) > SETTINGS.variables:
             return passed_over(f"the leader has {len(leader.variables)} variables, which is too many for a proof")
-        most_prices = REACH.prices if not integers else REACH.switched_prices * (integers <= REACH.switched_prices)
+        most_prices = (
+            SETTINGS.prices if not integers else SETTINGS.switched_prices * (integers <= SETTINGS.switched_prices)
+        )
         if prices > most_prices:
             return passed_over(f"the leader sets {prices} prices, which is too many for a proof")
-        slow = (block for block in problem.blocks if isinstance(block, SlowToBound))
-        return next((passed_over(block.bounding_reservation()) for block in slow), None)
+        return reservation
 
     def open(self, problem: Problem, attempt: Attempt) -> None:
         if not problem.leader_variables or problem.objective is None:
@@ -79,7 +62,7 @@ class BranchAndBound(Strategy):
             leader, function = _read(problem)
         except ModelError:
             return
-        whole, attempt.run = attempt.run, attempt.run.part(REACH.opening_share)
+        whole, attempt.run = attempt.run, attempt.run.part(SETTINGS.opening_share)
         try:
             if (box := leader.narrow(leader.root)) is None:
                 attempt.prove_infeasible()

@@ -4,6 +4,7 @@ import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count, product
 
 import numpy as np
@@ -12,13 +13,8 @@ from bilevel_toll.core.abilities.boundable import Sample, ValueFunction
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategies.bounding.leader import Box, RelaxedLeader
+from bilevel_toll.solvers.strategies.bounding.settings import SETTINGS
 from bilevel_toll.solvers.strategy import Attempt
-
-MOST_DIMENSIONS = 6  # a box takes one solve for each of its corners
-_NARROWEST = 1e-9  # of a variable's size
-_FARTHEST = 1e3  # spans along an unlimited range
-_HEAVIEST = 2.0**24  # a larger weight would magnify rounding more than it tightens the bound
-_REMEMBERED = 50_000  # corners
 
 
 @dataclass(order=True)
@@ -45,7 +41,10 @@ class Tree:
         return self.attempt.tolerance(cost) if math.isfinite(cost) else 0.0
 
     def first_best(self, box: Box) -> float:
-        """The ideal, and the leader's own least cost. If it acts only through binaries, it pays for one or is idle."""
+        """A bound without any cut: the blocks' ideal plus the leader's own least cost.
+
+        A leader who acts only through binaries either pays for at least one of them, or changes nothing.
+        """
         leader, run = self.leader, self.attempt.run
         ideal = self._ideal(box, 0.0).value
         switches = leader.integer & (box.lower == 0) & (box.upper > 0)
@@ -91,9 +90,9 @@ class Tree:
         if choices.size:
             axis = int(choices[np.argmax((influence @ abs(ideal.slope))[choices])])
             return replace(node, axis=axis, cut=self._middle(box, axis, 1.0))
-        return (
-            self._by_corners(node, np.flatnonzero(free)) if free.sum() <= MOST_DIMENSIONS and not curved.any() else node
-        )
+        if curved.any() or free.sum() > SETTINGS.most_dimensions:
+            return node
+        return self._by_corners(node, np.flatnonzero(free))
 
     def _is_ruled_out(self, bound: float) -> bool:
         return bound >= self.best - 0.999 * self.tolerance(self.best)
@@ -107,20 +106,24 @@ class Tree:
 
     def _remembered(self, inputs: Floats, weight: float, solve: Callable[[], Sample]) -> Sample:
         if (key := (inputs.tobytes(), weight)) not in self._solved:
-            if len(self._solved) * inputs.size > 100 * _REMEMBERED:
+            if len(self._solved) * inputs.size > SETTINGS.remembered:
                 self._solved.clear()
             self._solved[key] = solve()
         return self._solved[key]
 
+    def _sample(self, inputs: Floats, node: Node) -> Sample | None:
+        error = SETTINGS.centre_error * self.tolerance(self.best) / node.weight
+        return self.function.sample(inputs, error, self.attempt.run)
+
     def _ideal(self, box: Box, error: float) -> Sample:
         lowest, highest = self.leader.input_range(box)
         lowest[self.function.linear], highest[self.function.linear] = -math.inf, math.inf
-        solve = lambda: self.function.ideal(lowest, highest, error, self.attempt.run)  # noqa: E731
+        solve = partial(self.function.ideal, lowest, highest, error, self.attempt.run)
         return self._remembered(np.append(lowest, highest), -1.0, solve)
 
     def _penalised(self, inputs: Floats, weight: float, centre: Floats, tangent: Sample) -> tuple[float, float, Floats]:
         """The bound W − λ·(tangent of V) at these inputs, its derivative by λ, and the slope of the potential there."""
-        error, run = 0.05 * self.tolerance(self.best), self.attempt.run
+        error, run = SETTINGS.corner_error * self.tolerance(self.best), self.attempt.run
         found = self._remembered(inputs, weight, lambda: self.function.penalised(inputs, weight, error, run))
         ceiling = tangent.potential + float(tangent.slope @ np.where(self.function.linear, inputs - centre, 0.0))
         growth = found.potential - ceiling if found.value > -math.inf else 1.0
@@ -136,7 +139,7 @@ class Tree:
         if reply.settled:
             return replace(node, bound=max(bound, own + reply.value))
         weight = 16.0
-        while weight <= _HEAVIEST and not (self._is_ruled_out(bound) or self.attempt.run.stopped):
+        while weight <= SETTINGS.largest_weight and not (self._is_ruled_out(bound) or self.attempt.run.stopped):
             bound, weight = max(bound, own + self._penalised(inputs, weight, inputs, reply)[0]), 8 * weight
         return replace(node, bound=bound)
 
@@ -144,25 +147,24 @@ class Tree:
         lower, upper = box.lower[axis], box.upper[axis]
         if math.isfinite(lower + upper):
             return (lower + upper) / 2
-        return (
-            lower + max(abs(lower), span)
-            if lower > -math.inf
-            else min(upper, 0.0) - (max(abs(upper), span) if upper < 0 else span)
-        )
+        if lower > -math.inf:
+            return lower + max(abs(lower), span)
+        return upper - max(abs(upper), span) if upper < 0 else -span
 
     def _by_corners(self, node: Node, free: np.ndarray) -> Node:
-        leader, box, run = self.leader, node.box, self.attempt.run
+        """Bound the box by the tangent at its centre, and cut it along the axis on which V bends most."""
+        leader, box = self.leader, node.box
         spans = 1 / (leader.influence(box)[free].toarray() / self.function.span).max(axis=1)
         middle = leader.cheapest_corner(box)
         middle[free] = [self._middle(box, axis, span) for axis, span in zip(free, spans, strict=True)]
         middle = np.where(np.isfinite(middle), middle, np.clip(0.0, *box))
         centre, width = leader.inputs(middle), (box.upper - box.lower)[free]
-        tangent = self.function.sample(centre, 0.02 * self.tolerance(self.best) / node.weight, run)
-        if tangent is not None and leader.admits(middle):
+        tangent = self._sample(centre, node)
+        if leader.admits(middle):
             self._consider(middle, tangent)
         for place in np.flatnonzero(np.isinf(width)):
             if tangent is None or not self._levels_off(box, middle, free[place], tangent):
-                hopeless = abs(middle[free[place]]) > _FARTHEST * spans[place]
+                hopeless = abs(middle[free[place]]) > SETTINGS.farthest * spans[place]
                 return replace(node, axis=None if hopeless else int(free[place]), cut=middle[free[place]])
         ends = [[float(end) for end in (box.lower[axis], box.upper[axis]) if math.isfinite(end)] for axis in free]
         corners = np.tile(leader.cheapest_corner(box), (math.prod(map(len, ends)), 1))
@@ -170,17 +172,15 @@ class Tree:
         score = width / spans
         if tangent is not None:
             inputs = np.array([leader.inputs(np.where(np.isfinite(corner), corner, middle)) for corner in corners])
-            values, growth, slopes = map(
-                np.array, zip(*(self._penalised(row, node.weight, centre, tangent) for row in inputs), strict=True)
-            )
+            solved = [self._penalised(row, node.weight, centre, tangent) for row in inputs]
+            values, growth, slopes = map(np.array, zip(*solved, strict=True))
             node = self._bounded(node, corners, values, endless=bool(np.isinf(width).any()))
-            node.weight = min(max(node.weight * (2.0 if growth[values.argmin()] > 0 else 0.5), 1 / 16), _HEAVIEST)
-            score = _bends(inputs, slopes * self.function.linear, ends) + 1e-3 * self.tolerance(self.best) * np.minimum(
-                score, 2
-            )
-        divisible = (width > _NARROWEST * np.maximum(abs(middle[free]), spans)) & (
-            abs(middle[free]) <= _FARTHEST * spans
-        )
+            factor = 2.0 if growth[values.argmin()] > 0 else 0.5
+            node.weight = min(max(node.weight * factor, 1 / 16), SETTINGS.largest_weight)
+            tie_break = 1e-3 * self.tolerance(self.best) * np.minimum(score, 2)
+            score = _bends(inputs, slopes * self.function.linear, ends) + tie_break
+        distance = abs(middle[free])
+        divisible = (width > SETTINGS.narrowest * np.maximum(distance, spans)) & (distance <= SETTINGS.farthest * spans)
         axis = int(free[np.argmax(np.where(divisible, score, -1.0))])
         return replace(node, axis=axis if divisible.any() else None, cut=middle[axis])
 
@@ -196,9 +196,7 @@ class Tree:
             and leader.admits(point)
             and self._is_new(point, corners)
         ):
-            reply = self.function.sample(leader.inputs(point), 0.02 * self.tolerance(self.best) / node.weight, run)
-            if reply is not None:
-                self._consider(point, reply)
+            self._consider(point, self._sample(leader.inputs(point), node))
         return replace(node, bound=max(node.bound, bound))
 
     def _is_new(self, point: Floats, corners: Floats) -> bool:
@@ -218,10 +216,12 @@ class Tree:
         direction = self.leader.inputs(further) - self.leader.inputs(middle)
         return bool((direction >= 0).all() and not (tangent.slope * direction).any())
 
-    def _consider(self, point: Floats, reply: Sample) -> None:
+    def _consider(self, point: Floats, reply: Sample | None) -> None:
         """Submit a point that seems clearly better than the best, and judge it by the certificate's objective."""
+        if reply is None:
+            return
         attempt, cost = self.attempt, self.leader.constant + float(self.leader.cost @ point) + reply.value
-        if cost < self.best - 0.05 * self.tolerance(self.best) and not attempt.run.stopped:
+        if cost < self.best - SETTINGS.least_gain * self.tolerance(self.best) and not attempt.run.stopped:
             rejected, values = attempt.rejected, with_replies(attempt.problem, point, attempt.run.overtime())
             if values is not None:
                 checked = attempt.submit(values)

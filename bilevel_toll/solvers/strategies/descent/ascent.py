@@ -15,14 +15,8 @@ from bilevel_toll.core.refusal import Refusal
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity
+from bilevel_toll.solvers.strategies.descent.settings import ASCENT
 from bilevel_toll.solvers.strategy import Attempt
-
-_ITERATIONS = 500
-_REPORT_EVERY = 10
-_ARMIJO = 0.5
-_FACTOR = 2.0
-_MOST_DOUBLINGS = 20
-_FLAT = 1e-6  # of the first gradient's length
 
 
 class AscentA2(Sensitivity):
@@ -37,14 +31,14 @@ class AscentA2(Sensitivity):
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
         point, step, first_length = reduced.start, 1.0, 0.0
-        for iteration in range(1, _ITERATIONS + 1):
+        for iteration in range(1, ASCENT.iterations + 1):
             if attempt.closed or not math.isfinite(cost := _cost(reduced, point)):
                 break
             slope = reduced.gradient(np.ones(1))
             room = np.where(slope > 0, point - reduced.lower, reduced.upper - point)
             projected = np.where(room > 0, slope, 0.0)
             first_length = first_length or float(np.linalg.norm(projected))
-            if np.linalg.norm(projected) <= _FLAT * first_length:
+            if np.linalg.norm(projected) <= ASCENT.flat * first_length:
                 break
             steepest = projected if self.stops_at_bounds else slope
             direction, longest = -steepest / np.linalg.norm(steepest), math.inf
@@ -52,7 +46,7 @@ class AscentA2(Sensitivity):
                 longest = (room[direction != 0] / abs(direction[direction != 0])).min() * (1 + 1e-12)
             step = _armijo_step(reduced, point, cost, slope, direction, min(step, longest), 1 / iteration, longest)
             point = np.clip(point + step * direction, reduced.lower, reduced.upper)
-            if iteration % _REPORT_EVERY == 0:
+            if iteration % ASCENT.report_every == 0:
                 end_round()
         else:
             attempt.cut_short = "iteration_limit"
@@ -86,14 +80,14 @@ def _armijo_step(
         """The cost there, or inf if it falls short of Armijo's rule."""
         trial = np.clip(point + length * direction, reduced.lower, reduced.upper)
         reached = _cost(reduced, trial)
-        return reached if reached <= cost + _ARMIJO * slope @ (trial - point) else math.inf
+        return reached if reached <= cost + ASCENT.armijo * slope @ (trial - point) else math.inf
 
     if math.isinf(reached := tried(step)):
-        while (step := step / _FACTOR) > shortest and math.isinf(tried(step)):
+        while (step := step / ASCENT.factor) > shortest and math.isinf(tried(step)):
             pass
         return max(step, shortest)
-    for _ in range(_MOST_DOUBLINGS):
-        longer = min(step * _FACTOR, longest)
+    for _ in range(ASCENT.most_growths):
+        longer = min(step * ASCENT.factor, longest)
         if longer <= step or (further := tried(longer)) >= reached:
             break
         step, reached = longer, further

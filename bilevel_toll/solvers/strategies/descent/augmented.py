@@ -16,15 +16,7 @@ from bilevel_toll.core.leader.form import FEASIBLE
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.numerics.quasi_newton import descend
 from bilevel_toll.solvers.strategies.descent.reduced import SEARCH_GAP, ReducedProblem, Visit
-
-_ROUGH = 1e-4  # of a descent's gain
-_NOISE = 1.0  # times the gap and the objective's exposure: a gain that a rough reply cannot show
-_MOST_ROUNDS = 20
-_MOST_STALLS = 6  # rounds in a row in which a tenfold penalty hardly lowers the violation
-_NEAR = 1e-2  # a violation from which Newton steps are worth trying
-_SETTLED = 1e-6
-_NEWTON_STEPS = 8
-_OWN_GRADIENTS = 3  # rows that get an adjoint solve of their own in one Newton step
+from bilevel_toll.solvers.strategies.descent.settings import MULTIPLIERS
 
 
 @dataclass(frozen=True)
@@ -75,32 +67,34 @@ def minimise(
     reduced.gap = max(rough_gaps, default=SEARCH_GAP)
     lagrangian = lagrangian or _first_lagrangian(reduced, point)
     for gap in rough_gaps:
-        reduced.gap, reduced.best, noise = gap, None, _NOISE * gap * reduced.exposure()
-        point, value = search(partial(lagrangian.at, reduced), point, tolerance=_ROUGH, noise=noise)
+        reduced.gap, reduced.best, noise = gap, None, gap * reduced.exposure()
+        point, value = search(partial(lagrangian.at, reduced), point, tolerance=MULTIPLIERS.tolerance, noise=noise)
         reduced.gap = SEARCH_GAP
         if stop() or _hopeless(value - 10 * noise, rival):
             return lagrangian
         if gap == rough_gaps[-1] and (values := reduced.values(point)) is not None and not reduced.violation(values):
             return lagrangian  # closer replies are dear, and another start gains more
         reduced.best = None
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MULTIPLIERS.most_rounds):
         objective, penalty = partial(lagrangian.at, reduced), lagrangian.penalty
-        point, value = search(objective, point, tolerance=_ROUGH * (10 if lagrangian.prices.any() else 1))
+        point, value = search(
+            objective, point, tolerance=MULTIPLIERS.tolerance * (10 if lagrangian.prices.any() else 1)
+        )
         if _hopeless(value, rival) or stop():
             break
         if (values := reduced.values(point) if penalty else np.zeros(1)) is None:
             break
         prices = lagrangian.of(reduced, values)[1][1:]
         if not (prices.any() or lagrangian.prices.any()):  # no row is in the way
-            point, _ = search(objective, point, tolerance=_ROUGH)
+            point, _ = search(objective, point, tolerance=MULTIPLIERS.tolerance)
             if not penalty or (values := reduced.values(point)) is None or not reduced.violation(values):
                 break
             prices = lagrangian.of(reduced, values)[1][1:]
         distance, reduced.rows_bind = abs(prices - lagrangian.prices).max() / penalty, True
-        if distance <= _NEAR:
+        if distance <= MULTIPLIERS.near:
             restore(reduced, point, values, stop)
         stalls = stalls + 1 if distance > 0.9 * previous else 0
-        if distance <= _SETTLED or stalls >= _MOST_STALLS:
+        if distance <= MULTIPLIERS.settled or stalls >= MULTIPLIERS.most_stalls:
             break
         lagrangian, previous = Lagrangian(prices, penalty * (10 if distance > previous / 4 else 1)), distance
     return lagrangian
@@ -127,12 +121,12 @@ def restore(reduced: ReducedProblem, point: Floats, values: Floats, stop: Callab
     """
     steps, region = reduced.scale(), reduced.region
     cuts: dict[bytes, tuple[Floats, Floats]] = {}  # weights on the rows, and the gradient of that sum
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(MULTIPLIERS.newton_steps):
         if not reduced.violation(values) or stop():
             return
         excess = reduced.excess(values[1:])
         order = np.argsort(-abs(excess))[: np.count_nonzero(abs(excess) > FEASIBLE)]
-        for rows in np.split(order, np.arange(1, _OWN_GRADIENTS + 1)):
+        for rows in np.split(order, np.arange(1, MULTIPLIERS.own_gradients + 1)):
             if rows.size:
                 weights = np.zeros(excess.size)
                 weights[rows] = excess[rows] / abs(excess[rows]).sum()

@@ -19,11 +19,10 @@ class Coordinate(Sensitivity):
 
     def decline(self, problem: Problem) -> Refusal | None:
         leader = problem.leader
-        endless = [
-            unfit(leader.variables[j], "needs two bounds")
-            for j in np.flatnonzero(np.isinf(leader.upper - leader.lower))
-        ]
-        return super().decline(problem) or next(iter(endless), None)
+        if refusal := super().decline(problem):
+            return refusal
+        endless = np.flatnonzero(np.isinf(leader.upper - leader.lower))
+        return unfit(leader.variables[endless[0]], "needs two bounds") if endless.size else None
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
         """A point that breaks the rows by less counts as better."""

@@ -7,11 +7,8 @@ import pandas as pd
 
 from bilevel_toll.core.leader.form import LeaderForm
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
+from bilevel_toll.solvers.strategies.descent.settings import PROFILE
 from bilevel_toll.solvers.strategy import Attempt
-
-_POINTS = 41
-_SHARE = 0.05  # of the time limit
-_GAP = 1e-7
 
 
 def profile(leader: LeaderForm, attempt: Attempt) -> pd.DataFrame | None:
@@ -20,7 +17,7 @@ def profile(leader: LeaderForm, attempt: Attempt) -> pd.DataFrame | None:
     free = np.flatnonzero(lower < upper)
     if free.size != 1 or attempt.incumbent is None or attempt.run.stopped:
         return None
-    run, place = attempt.run.part(seconds=_SHARE * (attempt.run.options.time_limit or math.inf)), free[0]
+    run, place = attempt.run.part(seconds=PROFILE.share * (attempt.run.options.time_limit or math.inf)), free[0]
     reduced = ReducedProblem(leader, run)
     point = np.array([attempt.incumbent.values[variable] for variable in leader.variables])
     answer = point[place]
@@ -30,9 +27,9 @@ def profile(leader: LeaderForm, attempt: Attempt) -> pd.DataFrame | None:
         end if math.isfinite(end) else answer + side * reach for end, side in ((lower[place], -1), (upper[place], 1))
     )
     rows = [(answer, attempt.objective, True)]
-    for value in np.setdiff1d(np.linspace(first, last, _POINTS), answer):
+    for value in np.setdiff1d(np.linspace(first, last, PROFILE.points), answer):
         point[place] = value
-        values = reduced.values_at(point.copy(), _GAP)
+        values = reduced.values_at(point.copy(), PROFILE.gap)
         if run.stopped:
             return None
         if values is not None:

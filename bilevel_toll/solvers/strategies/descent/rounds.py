@@ -12,16 +12,14 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.opening import try_doing_nothing
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visit
+from bilevel_toll.solvers.strategies.descent.settings import SEARCH
 from bilevel_toll.solvers.strategy import Attempt
-
-_LEAST_GAIN = 1e-6  # of the objective's unit, for which doing nothing is given up
-_TIE = 1e-5  # a relative change that takes a point off a tie
 
 
 class Rounds:
     """Doing nothing goes first, so that there is an answer.
 
-    If the blocks are `large`, a point waits until the search has run five times as long as a check takes, or has ended.
+    If the blocks are `large`, a point waits until the search has run some times as long as a check takes, or has ended.
     """
 
     def __init__(self, leader: LeaderForm, attempt: Attempt, *, large: bool) -> None:
@@ -58,7 +56,7 @@ class Rounds:
         attempt, best, began = self._attempt, self._best, clock()
         if not best or best.violation or best is self._submitted:
             return False
-        margin = 0.0 if self._submitted else _LEAST_GAIN * attempt.unit
+        margin = 0.0 if self._submitted else SEARCH.least_gain * attempt.unit
         if not attempt.improves(attempt.sign * (best.cost + margin)):
             return False
         promised = 0.0 if attempt.objective is None else attempt.sign * attempt.objective - best.cost
@@ -67,14 +65,12 @@ class Rounds:
         checked, self._submitted = self._submit(best.point), best
         shortfall = attempt.sign * checked.objective - best.cost if checked else 0.0
         if not self._large and shortfall > max(promised / 100, 1e-5 * abs(best.cost)):
-            for change in (-_TIE, _TIE):
+            for change in (-SEARCH.tie_step, SEARCH.tie_step):
                 changes = [0.0 if variable.is_integer() else change for variable in self._leader.variables]
                 self._submit(np.clip(best.point * np.add(1, changes), *self._ranges))
-        self._schedule(began)
+        if self._large:
+            self._due = clock() + SEARCH.search_per_check * (clock() - began)
         return True
-
-    def _schedule(self, began: float) -> None:
-        self._due = clock() + 5 * (clock() - began) if self._large else -math.inf
 
     def _submit(self, point: Floats) -> Checked | None:
         problem = self._leader.problem

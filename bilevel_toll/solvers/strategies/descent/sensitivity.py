@@ -19,19 +19,11 @@ from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.profile import profile
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
 from bilevel_toll.solvers.strategies.descent.rounds import Rounds
-from bilevel_toll.solvers.strategies.descent.starts import FEW_VARIABLES, first_points, sprint, starting_point
+from bilevel_toll.solvers.strategies.descent.settings import PROFILE, SEARCH, STARTS
+from bilevel_toll.solvers.strategies.descent.starts import first_points, short_descents, starting_point
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_MOST_STARTS = 200
-_PATIENCE = 10
-_LEAST_EVALUATIONS = 500  # which a small block makes cheap; four times as many where rows bind
-_PROGRESS = 1e-3  # of the gain over the first point
-_WORK = 5e8  # without a time limit, the most evaluations times the size of the blocks
-_OVERHEAD = 50_000  # the size of block that costs as much as an evaluation's fixed part
-_ROUGH_GAPS = (1e-5, 1e-7)  # for larger blocks
-_MOST_PROFILED = 200  # variables, of which equalities may leave one
 _USUAL_GAP = 1e-4
-_RUNAWAY = 1e3  # times a variable's span
 
 
 class Sensitivity(Strategy):
@@ -43,9 +35,8 @@ class Sensitivity(Strategy):
 
     def decline(self, problem: Problem) -> Refusal | None:
         if problem.leader.is_discrete:
-            discrete = [
-                variable for variable in problem.leader_variables if variable.is_integer()
-            ] + problem.special_parts
+            integers = [variable for variable in problem.leader_variables if variable.is_integer()]
+            discrete = integers + problem.special_parts
             return unrelated(f"'{discrete[0].name}' is discrete, and has no gradient")
         return gradient_refusal(problem)
 
@@ -74,23 +65,20 @@ class Sensitivity(Strategy):
             run.halt("interrupted")
         attempt.cut_short = reduced.run.stop_reason or attempt.cut_short
         best = rounds.finish(self.name)
-        if best and (far := np.flatnonzero(abs(best.point - reduced.start) > _RUNAWAY * reduced.span)).size:
+        if best and (far := np.flatnonzero(abs(best.point - reduced.start) > SEARCH.runaway * reduced.span)).size:
             name = reduced.variables[far[0]].name
             attempt.notes.append(f"'{name}' is far beyond any ordinary size. The objective may have no limit.")
 
     def open(self, problem: Problem, attempt: Attempt) -> None:
-        """The difference that counts as no gap shrinks with the gap that is asked for, so that it cannot replace it."""
+        """A difference that is negligible beside the unit counts as no gap, so a finer `gap` lowers the unit too."""
         if problem.blocks:
             attempt.unit = min(attempt.unit, problem.unit * max(attempt.run.options.gap / _USUAL_GAP, 1e-3))
 
     def close(self, problem: Problem, attempt: Attempt) -> None:
-        few = type(self) is Sensitivity and len(problem.leader_variables) <= _MOST_PROFILED and attempt.incumbent
-        if (
-            few
-            and problem.blocks
-            and not self.decline(problem)
-            and (table := profile(self.leader(problem), attempt)) is not None
-        ):
+        is_profiled = type(self) is Sensitivity and 0 < len(problem.leader_variables) <= PROFILE.most_variables
+        if not (is_profiled and problem.blocks and attempt.incumbent) or self.decline(problem):
+            return
+        if (table := profile(problem.leader, attempt)) is not None:
             attempt.tables["profile"] = table
 
     def search(self, reduced: ReducedProblem, attempt: Attempt, end_round: Callable[..., None]) -> None:
@@ -100,7 +88,7 @@ class Sensitivity(Strategy):
         """
         options, count = attempt.run.options, reduced.start.size
         rng, budget = np.random.default_rng(options.seed), evaluation_budget(attempt)
-        best, idle, patience = None, 0, _PATIENCE if count <= FEW_VARIABLES else 2 * _PATIENCE
+        best, idle, patience = None, 0, SEARCH.patience if count <= STARTS.few_variables else 2 * SEARCH.patience
         large = is_large(attempt)
         checkpoint, first = 4 if large else math.inf, first_points(reduced, rng, screen=not large)
 
@@ -112,23 +100,20 @@ class Sensitivity(Strategy):
                 end_round()
             return attempt.closed or reduced.run.stopped or reduced.evaluations >= budget
 
-        if count > FEW_VARIABLES:
-            first[0] = sprint(reduced, first[0], rng, stop, end_round)
-        starts = 0 if attempt.closed else (options.starts or _MOST_STARTS) if count else 1
+        if count > STARTS.few_variables:
+            first[0] = short_descents(reduced, first[0], rng, stop, end_round)
+        starts = 0 if attempt.closed else (options.starts or SEARCH.most_starts) if count else 1
         for start in range(starts):
             point = first[start] if start < len(first) else starting_point(reduced, start, best, rng)
             reduced.best, idle = None, idle + 1
-            minimise(reduced, point, stop, rival=best, rough_gaps=_ROUGH_GAPS if large else ())
+            minimise(reduced, point, stop, rival=best, rough_gaps=SEARCH.rough_gaps if large else ())
             if (visit := reduced.best) and visit.beats(best):
-                idle = 0 if visit.beats(best, by=_PROGRESS * abs(reduced.first_cost - visit.cost)) else idle
+                idle = 0 if visit.beats(best, by=SEARCH.progress * abs(reduced.first_cost - visit.cost)) else idle
                 best = visit
-            least = (
-                _LEAST_EVALUATIONS * (4 if reduced.rows_bind else 1)
-                if attempt.problem.blocks and not attempt.problem.subgames
-                else 0
-            )
+            has_cheap_replies = attempt.problem.blocks and not attempt.problem.subgames
+            least = SEARCH.least_evaluations * (4 if reduced.rows_bind else 1) if has_cheap_replies else 0
             enough = not options.starts and idle >= patience and reduced.evaluations >= least
-            if not idle or large or enough or start + 1 == starts or start % _PATIENCE == 0 or stop():
+            if not idle or large or enough or start + 1 == starts or start % SEARCH.patience == 0 or stop():
                 reduced.best = best
                 end_round()
             if enough or stop():
@@ -149,11 +134,13 @@ def gradient_refusal(problem: Problem) -> Refusal | None:
 
 def evaluation_budget(attempt: Attempt) -> float:
     options = attempt.run.options
-    return math.inf if options.time_limit or options.starts else max(_WORK / (_size(attempt) + _OVERHEAD), 100)
+    if options.time_limit or options.starts:
+        return math.inf
+    return max(SEARCH.work / (_size(attempt) + SEARCH.large_size), 100)
 
 
 def is_large(attempt: Attempt) -> bool:
-    return _size(attempt) > _OVERHEAD
+    return _size(attempt) > SEARCH.large_size
 
 
 def _size(attempt: Attempt) -> int:

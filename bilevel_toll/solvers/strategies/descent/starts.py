@@ -10,15 +10,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visit
-
-FEW_VARIABLES = 25  # with more, a random point is seldom worth its descent
-_VERY_FEW, _SCREENED, _KEPT = 4, 30, 3  # variables; random points for each; those that become starts
-_SCREENING_SHARE = 0.3  # of the time left, where replies are slow
-_NEIGHBOURS, _MOST_BASINS = 2, 6  # for each variable, that a point must beat to mark a basin; starts in such basins
-_NEARLY_ALL = 0.7  # of the inputs
-_GLIDE, _GLIDE_GAP, _GLIDE_SHARE = 40, 1e-5, 0.27  # steps; their gap; the first one's length
-_SPRINT, _SPRINT_GAP, _SPRINT_FAILURES = 28, 3e-6, 3  # evaluations; their gap; sprints in a row that may gain nothing
-_BISECTIONS = 10
+from bilevel_toll.solvers.strategies.descent.settings import STARTS
 
 
 def first_points(reduced: ReducedProblem, rng: np.random.Generator, *, screen: bool) -> list[Floats]:
@@ -30,41 +22,48 @@ def first_points(reduced: ReducedProblem, rng: np.random.Generator, *, screen: b
     """
     points = [reduced.start, reduced.suggestion(rng.uniform(0.3, 0.6), reduced.start)]
     if screen:
-        many = reduced.start.size <= _VERY_FEW and (reduced.run.options.starts or math.inf) > len(points)
-        drawn = [_draw(reduced, rng) for _ in range(_SCREENED * reduced.start.size if many else 0)]
-        window = reduced.run.part(_SCREENING_SHARE)
+        many = reduced.start.size <= STARTS.screened_variables and (reduced.run.options.starts or math.inf) > len(
+            points
+        )
+        drawn = [_draw(reduced, rng) for _ in range(STARTS.sample * reduced.start.size if many else 0)]
+        window = reduced.run.part(STARTS.sample_share)
         points, drawn = _ranked(reduced, points, reduced.run), _ranked(reduced, drawn, window)
-        points += drawn[:_KEPT] + [drawn[k] for k in _basins(reduced, drawn) if k >= _KEPT][:_MOST_BASINS]
+        elsewhere = [drawn[rank] for rank in _basins(reduced, drawn) if rank >= STARTS.sample_starts]
+        points += drawn[: STARTS.sample_starts] + elsewhere[: STARTS.basin_starts]
     inputs = sum(len(oracle.inputs) for oracle in reduced.oracles if not oracle.is_declared)
     free = np.count_nonzero(np.isfinite(reduced.span) & (reduced.lower < reduced.upper))
-    ideal = reduced.ideal(reduced.start) if free >= _NEARLY_ALL * inputs else None
+    ideal = reduced.ideal(reduced.start) if free >= STARTS.ideal_share * inputs else None
     return points if ideal is None else [ideal, *points]
 
 
-def glide(reduced: ReducedProblem, point: Floats, stop: Callable[[], bool]) -> Visit | None:
-    """The best point along shrinking steps on an averaged gradient, each variable at its own pace.
+def averaged_descent(reduced: ReducedProblem, point: Floats, stop: Callable[[], bool]) -> Visit | None:
+    """The best point along shrinking steps of Adam: the gradient's moving mean, over the root of its mean square.
 
     There is no line search, so a kink does not stop it. Each step is a share of the move that the blocks suggest.
     """
     reach = abs(reduced.suggestion(1.0, point) - point)
     reach, mean, square = np.maximum(reach, np.median(reach) / 2), 0 * point, 0 * point
-    reduced.best, reduced.gap, allowed = None, _GLIDE_GAP, reduced.region.nearest(point, reduced.scale())
-    for step in range(1, _GLIDE + 1 if reach.all() else 0):
+    reduced.best, reduced.gap, allowed = None, STARTS.averaged_gap, reduced.region.nearest(point, reduced.scale())
+    for step in range(1, STARTS.averaged_steps + 1 if reach.all() else 0):
         if allowed is None or stop() or reduced.values(allowed) is None:
             break
         slope = reduced.gradient(np.eye(1, 1 + reduced.floor.size)[0])
-        mean, square = mean + (slope - mean) / _averaged(0.6, step), square + (slope**2 - square) / _averaged(0.9, step)
+        mean, square = (
+            mean + (slope - mean) / _total_weight(0.6, step),
+            square + (slope**2 - square) / _total_weight(0.9, step),
+        )
         direction = mean / (np.sqrt(square) + (1e-9 * abs(slope).max() or 1.0))
-        allowed = reduced.region.nearest(allowed - _GLIDE_SHARE * reach * direction / (1 + step / 6), reach)
+        move = STARTS.averaged_length * reach * direction / (1 + step / 6)
+        allowed = reduced.region.nearest(allowed - move, reach)
     return reduced.best
 
 
-def _averaged(memory: float, step: int) -> float:
+def _total_weight(memory: float, step: int) -> float:
     """The total weight of an exponential average, whose latest term counts 1."""
     return (1 - memory**step) / (1 - memory)
 
 
-def sprint(
+def short_descents(
     reduced: ReducedProblem,
     point: Floats,
     rng: np.random.Generator,
@@ -73,7 +72,7 @@ def sprint(
 ) -> Floats:
     """The best point of short, rough descents, each from the best so far drawn back a little, while they gain.
 
-    A glide comes first, and the descents go on from it if the first of them does no better.
+    `averaged_descent` comes first, and the descents go on from it if the first of them does no better.
     With many variables, a descent soon pushes some so far that they no longer matter, and then crawls along kinks.
     """
     best, failures, end = None, 0, 0
@@ -84,17 +83,20 @@ def sprint(
     reduced.best = None
     if not reduced.region.excess(point).any() and reduced.values(point) is not None:
         end_round()  # it may be the ideal, and settle the problem
-    if (glided := None if stop() else glide(reduced, point, stop)) is not None:
+    if (averaged := None if stop() else averaged_descent(reduced, point, stop)) is not None:
         end_round()
-    while failures < _SPRINT_FAILURES and not stop():
-        end, start = reduced.evaluations + _SPRINT, _drawn_back(reduced, best.point, rng) if best else point
-        minimise(reduced, start, spent, rough_gaps=(_SPRINT_GAP,))
+    while failures < STARTS.short_failures and not stop():
+        end, start = (
+            reduced.evaluations + STARTS.short_evaluations,
+            _drawn_back(reduced, best.point, rng) if best else point,
+        )
+        minimise(reduced, start, spent, rough_gaps=(STARTS.short_gap,))
         if (visit := reduced.best) is None or visit.violation:
             break
         gained = visit.beats(best, by=1e-3 * abs(reduced.first_cost - visit.cost))
         failures = int(best is None) if gained else failures + 1  # fewer chances until drawing back has paid once
         best = visit if visit.beats(best) else best
-        best = reduced.best = glided if glided and glided.beats(best) else best
+        best = reduced.best = averaged if averaged and averaged.beats(best) else best
         end_round()
     return best.point if best else point
 
@@ -123,15 +125,15 @@ def _basins(reduced: ReducedProblem, ranked: list[Floats]) -> list[int]:
         return []
     spread = np.array(ranked).argsort(axis=0).argsort(axis=0)  # each coordinate's rank, which has no unit
     distance = np.linalg.norm(spread[:, None] - spread[None, :], axis=2)
-    nearest = distance.argsort(axis=1, kind="stable")[:, : 1 + _NEIGHBOURS * reduced.start.size]
+    nearest = distance.argsort(axis=1, kind="stable")[:, : 1 + STARTS.basin_neighbours * reduced.start.size]
     return np.flatnonzero(nearest.min(axis=1) == np.arange(len(ranked))).tolist()
 
 
 def starting_point(reduced: ReducedProblem, start: int, best: Visit | None, rng: np.random.Generator) -> Floats:
     """Random points, and changes to the best."""
-    if best is None or start % (2 if reduced.start.size <= FEW_VARIABLES else 8) == 0:
+    if best is None or start % (2 if reduced.start.size <= STARTS.few_variables else 8) == 0:
         return _draw(reduced, rng)
-    if start % 4 == 1 and reduced.start.size > FEW_VARIABLES:
+    if start % 4 == 1 and reduced.start.size > STARTS.few_variables:
         return _drawn_back(reduced, best.point, rng)
     reopened = _reopen(reduced, best.point, rng) if start % 4 == 3 else None
     return _disturb(reduced, best.point, rng) if reopened is None else reopened
@@ -172,7 +174,7 @@ def _reopen(reduced: ReducedProblem, point: Floats, rng: np.random.Generator) ->
     if not idle.any():
         return None
     closed, opened = point, np.where(idle, rest + (point - rest) * rng.uniform(size=point.size) ** 4, point)
-    for _ in range(_BISECTIONS):
+    for _ in range(STARTS.bisections):
         middle = (closed + opened) / 2
         closed, opened = (closed, middle) if acts(middle)[idle].any() else (middle, opened)
     return opened

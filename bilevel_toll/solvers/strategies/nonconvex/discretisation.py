@@ -18,9 +18,8 @@ from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.oracles.oracle import global_obstacle, with_its_reason
 from bilevel_toll.solvers.strategies.nonconvex.master import Master, needs_cuts
 from bilevel_toll.solvers.strategies.nonconvex.rivals import Equalities
+from bilevel_toll.solvers.strategies.nonconvex.settings import SETTINGS
 from bilevel_toll.solvers.strategy import Attempt, Strategy
-
-_REPLY_TOLERANCE = 1e-7  # of a typical term of the follower's cost; it covers the gap at which the global solve ends
 
 
 class Discretisation(Strategy):
@@ -47,7 +46,9 @@ class Discretisation(Strategy):
         master.begin()
         drive(master.propose, master.examine, attempt, step=self.name)
         if attempt.incumbent is not None:
-            tolerance = _REPLY_TOLERANCE * max(f.cost_form.scale for f in problem.followers if needs_cuts(problem, f))
+            tolerance = SETTINGS.reply_tolerance * max(
+                f.cost_form.scale for f in problem.followers if needs_cuts(problem, f)
+            )
             attempt.summary["reply_tolerance"] = tolerance
             attempt.notes.append(
                 f"Each reply is globally optimal to within {tolerance:.1e} of its follower's objective. "

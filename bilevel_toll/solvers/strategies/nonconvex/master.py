@@ -20,16 +20,8 @@ from bilevel_toll.solvers.strategies.cutting.disjunctions import Disjunctions
 from bilevel_toll.solvers.strategies.kkt.active_set import pinned
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1, polish
 from bilevel_toll.solvers.strategies.nonconvex.rivals import Equalities, interior_reply
+from bilevel_toll.solvers.strategies.nonconvex.settings import SETTINGS
 from bilevel_toll.solvers.strategy import Attempt
-
-_SHARES = (0.5, 0.05)  # of the master's regret, which an interior reply may give up
-_MASTER_SHARE = 0.7  # of the time left, so that its point can still be examined
-_EMPHASIS = 100.0  # on a cut, since a slight regret can be worth much to the leader
-_WORTH_A_CUT = 1e-9
-_NEARLY_ZERO = 1e-2
-_LEANING = 1e-7
-_GRAZE = 1e-3
-_IDLE_ROUNDS = 30  # without a time limit, the search ends once its bound has stood still for so long
 
 
 def needs_cuts(problem: Problem, follower: FollowerProblem) -> bool:
@@ -71,7 +63,9 @@ class Master:
         attempt = self.attempt
         define_sos1(self.copy, self._cuts.pairs)
         self._pairs, self._cuts.pairs = self._pairs + self._cuts.pairs, []
-        found = optimize(self.copy.model, run := attempt.run.part(_MASTER_SHARE), gap=attempt.run.options.gap / 4)
+        found = optimize(
+            self.copy.model, run := attempt.run.part(SETTINGS.master_share), gap=attempt.run.options.gap / 4
+        )
         attempt.cut_short = run.stop_reason or "stalled"  # which shows only if the gap stays open
         self._bound = found.bound
         if found.status == "infeasible":
@@ -98,8 +92,8 @@ class Master:
         if self._bound is not None:
             attempt.tighten(self._unless_grazed(self._bound))
         self._bounds.append(attempt.bound or 0.0)
-        recent = self._bounds[-_IDLE_ROUNDS:]
-        idle = len(recent) == _IDLE_ROUNDS and math.isclose(
+        recent = self._bounds[-SETTINGS.idle_rounds :]
+        idle = len(recent) == SETTINGS.idle_rounds and math.isclose(
             recent[0], recent[-1], rel_tol=1e-5, abs_tol=1e-7 * attempt.unit
         )
         return 0 if idle and attempt.run.options.time_limit is None else added
@@ -109,7 +103,7 @@ class Master:
         best = self.attempt.objective
         if best is None or self.attempt.improves(bound):
             return bound
-        return best if abs(bound - best) <= _GRAZE * max(abs(best), self.attempt.unit) else bound
+        return best if abs(bound - best) <= SETTINGS.tie_excess * max(abs(best), self.attempt.unit) else bound
 
     def _true_replies(self, values: ComponentMap) -> ComponentMap | None:
         """`values`, with each follower that needs cuts at a best reply to them."""
@@ -143,7 +137,7 @@ class Master:
         copy.block.as_good = pyo.ConstraintList()
         with holding(point):
             for twin in self._twins.values():
-                limit = evaluate(twin.varying_cost) + _WORTH_A_CUT * twin.cost_form.scale
+                limit = evaluate(twin.varying_cost) + SETTINGS.least_regret * twin.cost_form.scale
                 copy.block.as_good.add(between(-math.inf, twin.varying_cost, limit, twin.cost_form.scale))
         self._cuts.block.deactivate()
         with pinned(ComponentMap((variable, point[variable]) for variable in seen)):
@@ -163,18 +157,22 @@ class Master:
 
     def _try_zeros(self, values: ComponentMap) -> None:
         """Where a decision of 0 switches a cost off, replies tie at that point alone, which cuts only approach."""
-        small = [v for f in self._twins for v in f.parameters if 0 < abs(values[v]) < _NEARLY_ZERO * ordinary_size(v)]
+        small = [
+            v for f in self._twins for v in f.parameters if 0 < abs(values[v]) < SETTINGS.nearly_zero * ordinary_size(v)
+        ]
         if small and not self.attempt.run.stopped:
             self._offer(ComponentMap([*values.items(), *((v, nearest_allowed(v, 0.0)) for v in small)]))
 
     def _cut(self, twin: FollowerProblem, regret: float) -> int:
         """Cut from the follower's present reply, which is `regret` better than the master's."""
-        if not regret > _WORTH_A_CUT * twin.cost_form.scale:
+        if not regret > SETTINGS.least_regret * twin.cost_form.scale:
             return 0
         equalities, solver = self._equalities[twin], exact_solver(self.attempt.run)
         rows, rivals = equalities.fragile_rows(), [ComponentMap((v, v.value) for v in twin.variables)]
         if any(sign * (evaluate(r.body) - limit) > -1e-3 * r.scale for r in rows for sign, limit in r.sides()):
-            rivals = [found for s in _SHARES if (found := interior_reply(twin, rows, s * regret, solver))] or rivals
+            rivals = [
+                found for s in SETTINGS.interior_shares if (found := interior_reply(twin, rows, s * regret, solver))
+            ] or rivals
         removed = 0
         for rival in rivals:
             policy = equalities.extend(rival)
@@ -182,7 +180,9 @@ class Master:
             excesses = [sign * (body - limit) / row.scale for row, body in bodies for sign, limit in row.sides()]
             with holding(rival):  # a rival that leans on the solver's tolerance would cut a little too deep
                 leans = any(row.excess() > 1e-10 * row.scale for row in twin.rows if row not in rows)
-            claim: Any = (twin.cost - twin.view.at(twin.cost_form, policy)) / twin.cost_form.scale - _LEANING * leans
-            self._cuts.add(_EMPHASIS * claim, [_EMPHASIS * excess for excess in excesses])
-            removed += all(evaluate(excess) < -_WORTH_A_CUT for excess in excesses)
+            claim: Any = (
+                twin.cost - twin.view.at(twin.cost_form, policy)
+            ) / twin.cost_form.scale - SETTINGS.cut_margin * leans
+            self._cuts.add(SETTINGS.cut_weight * claim, [SETTINGS.cut_weight * excess for excess in excesses])
+            removed += all(evaluate(excess) < -SETTINGS.least_regret for excess in excesses)
         return removed

@@ -10,8 +10,8 @@ import numpy as np
 
 from bilevel_toll.network.compiled import kernel
 from bilevel_toll.network.graph import Floats, Integers
+from bilevel_toll.solvers.strategies.path_pricing.commodity import FAVOUR
 
-_FAVOUR = 1e-9
 _MOST_LINES = 12  # for one commodity, on one line
 
 
@@ -27,7 +27,7 @@ class Paths(NamedTuple):
     times: Floats
 
 
-class Freedom(NamedTuple):
+class LeaderLimits(NamedTuple):
     """What the leader may do. `rows` is dense, and only the variables in `movable` move."""
 
     movable: Integers
@@ -40,7 +40,7 @@ class Freedom(NamedTuple):
 
 
 @kernel
-def anneal(pool: Paths, freedom: Freedom, toll: Floats, heats: Floats, seed: int) -> Floats:
+def anneal(pool: Paths, limits: LeaderLimits, toll: Floats, temperatures: Floats, seed: int) -> Floats:
     """Make one move at each temperature, starting from `toll`, and return the last tolls."""
     np.random.seed(seed)
     groups, toll = pool.weight.size, toll.copy()
@@ -49,21 +49,21 @@ def anneal(pool: Paths, freedom: Freedom, toll: Floats, heats: Floats, seed: int
         _add_column(pool, j, toll[j], paid)
     lines, count, touched = np.zeros((groups, _MOST_LINES, 3)), np.zeros(groups, np.int64), np.zeros(groups, np.bool_)
     steps = np.zeros(groups * _MOST_LINES**2 + 3)
-    for heat in heats:
-        moving = _draw_direction(freedom.movable, direction)
+    for temperature in temperatures:
+        moving = _draw_direction(limits.movable, direction)
         for j in moving:
             _add_column(pool, j, direction[j], slope)
             for entry in range(pool.start[j], pool.start[j + 1]):
                 touched[pool.owner[pool.path[entry]]] = True
-        steps[0], (steps[1], steps[2]), listed = 0.0, _range(freedom, toll, direction, moving), 3
+        steps[0], (steps[1], steps[2]), listed = 0.0, _range(limits, toll, direction, moving), 3
         for group in range(groups):
             count[group] = _envelope(pool, group, paid, slope, lines[group]) if touched[group] else 0
             listed = _crossings(lines[group], count[group], steps, listed)
-        own = (freedom.cost * direction).sum()
+        own = (limits.cost * direction).sum()
         step, score = 0.0, -np.inf
         for trial in steps[:listed]:
             profit = _revenue(pool.weight, lines, count, trial) - own * trial
-            drawn = profit - heat * np.log(-np.log(np.random.random()))
+            drawn = profit - temperature * np.log(-np.log(np.random.random()))
             if drawn > score:
                 step, score = trial, drawn
         for j in moving:
@@ -96,17 +96,17 @@ def _draw_direction(movable: Integers, direction: Floats) -> list[int]:
 
 
 @kernel
-def _range(freedom: Freedom, toll: Floats, direction: Floats, moving: list[int]) -> tuple[float, float]:
+def _range(limits: LeaderLimits, toll: Floats, direction: Floats, moving: list[int]) -> tuple[float, float]:
     """How far the line may be followed, backwards and forwards."""
     back, ahead = -np.inf, np.inf
     for j in moving:
-        one, other = (freedom.lower[j] - toll[j]) / direction[j], (freedom.upper[j] - toll[j]) / direction[j]
+        one, other = (limits.lower[j] - toll[j]) / direction[j], (limits.upper[j] - toll[j]) / direction[j]
         back, ahead = max(back, min(one, other)), min(ahead, max(one, other))
-    for i in range(freedom.floor.size):
-        rate = (freedom.rows[i] * direction).sum()
+    for i in range(limits.floor.size):
+        rate = (limits.rows[i] * direction).sum()
         if rate != 0:
-            level = (freedom.rows[i] * toll).sum()
-            one, other = (freedom.floor[i] - level) / rate, (freedom.ceiling[i] - level) / rate
+            level = (limits.rows[i] * toll).sum()
+            one, other = (limits.floor[i] - level) / rate, (limits.ceiling[i] - level) / rate
             back, ahead = max(back, min(one, other)), min(ahead, max(one, other))
     return min(back, 0.0), max(ahead, 0.0)
 
@@ -121,8 +121,8 @@ def _envelope(pool: Paths, group: int, paid: Floats, slope: Floats, lines: Float
             line += 1
         if line == _MOST_LINES:
             continue
-        cost = pool.length[path] + (1 - _FAVOUR) * paid[path]
-        if line == count or cost < lines[line, 1] + (1 - _FAVOUR) * lines[line, 2]:
+        cost = pool.length[path] + (1 - FAVOUR) * paid[path]
+        if line == count or cost < lines[line, 1] + (1 - FAVOUR) * lines[line, 2]:
             lines[line, 0], lines[line, 1], lines[line, 2] = slope[path], pool.length[path], paid[path]
             count = max(count, line + 1)
     return count
@@ -135,7 +135,7 @@ def _crossings(lines: Floats, count: int, steps: Floats, listed: int) -> int:
         for other in range(one):
             apart = lines[other, 1] + lines[other, 2] - lines[one, 1] - lines[one, 2]
             step = apart / (lines[one, 0] - lines[other, 0])
-            if steps[1] < step < steps[2] and abs(apart) > _FAVOUR * (lines[one, 1] + lines[one, 2]):
+            if steps[1] < step < steps[2] and abs(apart) > FAVOUR * (lines[one, 1] + lines[one, 2]):
                 steps[listed] = step
                 listed += 1
     return listed
@@ -148,7 +148,7 @@ def _revenue(weight: Floats, lines: Floats, count: Integers, step: float) -> flo
         least, earned = np.inf, 0.0
         for line in range(count[group]):
             paid = lines[group, line, 2] + step * lines[group, line, 0]
-            cost = lines[group, line, 1] + (1 - _FAVOUR) * paid
+            cost = lines[group, line, 1] + (1 - FAVOUR) * paid
             if cost < least:
                 least, earned = cost, paid
         total += weight[group] * earned

@@ -86,7 +86,11 @@ class Commodity:
         return self.path(self.cost + (1 - FAVOUR) * (self.tolls @ decision))
 
     def undominated(self, upper: Floats, most_labels: int, run: Run) -> tuple[list[Path], bool]:
-        """The cheapest undominated paths that tolls up to `upper` could make shortest, and whether that is all."""
+        """The cheapest undominated paths that tolls up to `upper` could make shortest, and whether that is all.
+
+        Labels are settled cheapest first, each with its tolled links as the bits of `gates`. One is dominated if a
+        label that is settled at its node, or at the destination, has no tolled link that it lacks.
+        """
         ahead = self.distances(self.cost)[1].tolist()
         limit = self.distances(self.cost + self.tolls @ upper)[1][self.origin] * (1 + _ROUNDING)
         cost = self.cost.tolist()
@@ -95,11 +99,8 @@ class Commodity:
             for rank, tolled in zip(np.cumsum(self.tolled).tolist(), self.tolled, strict=True)
         ]
         settled: list[list[int]] = [[] for _ in range(self.nodes)]
-        arrived, found, waiting = (
-            settled[self.destination],
-            [],
-            [(ahead[self.origin], 0, 0.0, self.origin, tuple[int, ...]())],
-        )
+        arrived, found = settled[self.destination], []
+        waiting = [(ahead[self.origin], 0, 0.0, self.origin, tuple[int, ...]())]
         while waiting and most_labels > 0 and (most_labels % 256 or not run.stopped):
             _, gates, length, node, path = heapq.heappop(waiting)
             others = ~gates

@@ -12,13 +12,12 @@ from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.path_pricing.commodity import Commodity
-from bilevel_toll.solvers.strategies.path_pricing.local import LocalSearch, Pricing
+from bilevel_toll.solvers.strategies.path_pricing.local import Candidate, LocalSearch
 from bilevel_toll.solvers.strategies.path_pricing.program import PricingProgram, leader_program
 from bilevel_toll.solvers.strategies.path_pricing.recognition import Market, recognise
+from bilevel_toll.solvers.strategies.path_pricing.settings import SETTINGS
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_MOST_LABELS = 8000  # for one commodity. Beyond them it keeps the cheapest paths, and the MILP keeps all its links
-_PATHS_SHARE, _LOCAL_SHARE = 0.15, 0.8  # of the time left
 _PADDING = 1e-9
 
 
@@ -39,17 +38,17 @@ class NetworkPricing(Strategy):
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         market, run = recognise(problem), attempt.run
-        listing, listed, limits = run.part(_PATHS_SHARE), [], []
+        listing, listed, limits = run.part(SETTINGS.listing_share), [], []
         for commodity in market.commodities:
             run.check_time()
             if commodity.path(commodity.cost) is None:
                 return attempt.prove_infeasible()
-            paths, whole = commodity.undominated(market.upper, _MOST_LABELS, listing)
+            paths, whole = commodity.undominated(market.upper, SETTINGS.most_labels, listing)
             listed.append((paths, whole))
             limits.append(commodity.toll_limits(paths if whole else None, thorough=not listing.stopped))
         complete = [whole for _, whole in listed]
         upper = _ceilings(market, limits)
-        if not (first := leader_program(_without_costs(market), upper).solve(run.overtime())).found:
+        if not (first := leader_program(replace(market, cost=0 * market.cost), upper).solve(run.overtime())).found:
             return attempt.prove_infeasible() if first.status == "infeasible" else None
         known = [
             list(dict.fromkeys([*paths, c.reply(upper) or ()]))
@@ -58,7 +57,7 @@ class NetworkPricing(Strategy):
         local = LocalSearch(market, upper, known, complete, run.options.seed)
         best = local.polish(first.values, run)
         checking = self._submit(market, best, attempt)
-        best = local.improve(best, sum(len(paths) - 1 for paths in known), run.part(_LOCAL_SHARE))
+        best = local.improve(best, sum(len(paths) - 1 for paths in known), run.part(SETTINGS.local_share))
         self._submit(market, best, attempt)
         program = PricingProgram(market, upper)
         for commodity, (paths, whole), limit in zip(market.commodities, listed, limits, strict=True):
@@ -75,15 +74,15 @@ class NetworkPricing(Strategy):
         attempt.cut_short = None if found.status == "optimal" else run.stop_reason or "time_limit"
         return None
 
-    def _submit(self, market: Market, pricing: Pricing, attempt: Attempt) -> float:
+    def _submit(self, market: Market, candidate: Candidate, attempt: Attempt) -> float:
         """Submit it if it is the best so far, and return the seconds that took."""
         began = attempt.run.elapsed
-        if attempt.improves(-attempt.sign * (pricing.profit - 1e-9 * abs(pricing.profit))):
+        if attempt.improves(-attempt.sign * (candidate.profit - 1e-9 * abs(candidate.profit))):
             values = ComponentMap((variable, 0.0) for variable in attempt.problem.variables)
             values.update(
-                (v, nearest_allowed(v, x)) for v, x in zip(market.variables, pricing.decision.tolist(), strict=True)
+                (v, nearest_allowed(v, x)) for v, x in zip(market.variables, candidate.decision.tolist(), strict=True)
             )
-            for commodity, path in zip(market.commodities, pricing.paths, strict=True):
+            for commodity, path in zip(market.commodities, candidate.paths, strict=True):
                 for link in path:
                     values[commodity.flows[link]] += float(commodity.amount)
             attempt.submit(values)
@@ -106,10 +105,6 @@ def _ceilings(market: Market, limits: list[Floats]) -> Floats:
         toll = market.variables[j]
         raise Declined(Refusal(f"no upper bound could be proved for the toll '{toll.name}'", toll))
     return upper
-
-
-def _without_costs(market: Market) -> Market:
-    return replace(market, cost=0 * market.cost)
 
 
 def _links_in_reach(commodity: Commodity, upper: Floats) -> np.ndarray:

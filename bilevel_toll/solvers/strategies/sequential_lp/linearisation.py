@@ -20,7 +20,6 @@ from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS
 _TUNING = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7, "presolve": "off"}
 _SLACK = 2e-7  # by which a row may be broken, relative to its largest term
 _FREE_RADIUS = 1e3  # the radius of a variable that only linear terms use
-_SETTLING_STEPS = 12
 
 
 class Point(NamedTuple):
@@ -112,7 +111,7 @@ class SmoothLeader:
     def settled(self, iterate: Iterate, run: Run) -> Point:
         """The iterate, with good values for the leader's own variables."""
         point, still = self.at(iterate, self.start), np.zeros(iterate.amounts.size)
-        for step in range(_SETTLING_STEPS if self._is_curved.any() else min(point.own.size, 1)):
+        for step in range(SETTINGS.settling_steps if self._is_curved.any() else min(point.own.size, 1)):
             radius = 0.6**step * np.maximum(abs(point.own), 1.0) / 2
             if (found := self.program(point, still, radius, 1e3).solve(run.overtime(0.5))).found:
                 point = self.moved(point, iterate, found.values)

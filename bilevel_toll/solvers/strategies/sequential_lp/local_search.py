@@ -10,11 +10,11 @@ from bilevel_toll.network.compiled import clock
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.sequential_lp.linearisation import Point, SmoothLeader
-from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS, Schedule
+from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS, PenaltySchedule
 
 
 def local_search(
-    leader: SmoothLeader, point: Point, schedule: Schedule, run: Run, cutoff: float = -np.inf
+    leader: SmoothLeader, point: Point, schedule: PenaltySchedule, run: Run, cutoff: float = -np.inf
 ) -> Point | None:
     """The best feasible point met on the way from `point`, which need not be feasible.
 
@@ -58,7 +58,7 @@ def local_search(
     return best
 
 
-def _factors(schedule: Schedule, *, hurried: bool, strict: bool, gaining: bool) -> tuple[float, float]:
+def _factors(schedule: PenaltySchedule, *, hurried: bool, strict: bool, gaining: bool) -> tuple[float, float]:
     """The factors by which the trust region narrows and the penalty grows."""
     if hurried:
         return SETTINGS.hurried_factor, SETTINGS.hurried_growth

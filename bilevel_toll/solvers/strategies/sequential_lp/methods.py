@@ -21,13 +21,10 @@ from bilevel_toll.solvers.strategies.columns.refusals import structure_refusal
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
 from bilevel_toll.solvers.strategies.sequential_lp.linearisation import Point, SmoothLeader
 from bilevel_toll.solvers.strategies.sequential_lp.local_search import local_search
-from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS, Schedule
+from bilevel_toll.solvers.strategies.sequential_lp.settings import SETTINGS, PenaltySchedule
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_SEARCH_SHARE = 0.97  # of the time, which leaves the rest for the certificate
-_STARTS_BEFORE_PROOF = 4
-_NODES = {"auto": 2_000, "global": 20_000}  # where SCIP stops, unless it was asked for and has a time limit
-_POLISH = Schedule(penalty=1e3, radius=1e-3)
+_POLISH = PenaltySchedule(penalty=1e3, radius=1e-3)
 
 
 class Multistart(Strategy):
@@ -52,6 +49,9 @@ class Multistart(Strategy):
                 return unfit(user, f"uses '{used.name}', {only_totals}")
         return None
 
+    def is_final(self, problem: Problem) -> bool:
+        return True
+
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         starts = _Starts(problem, attempt)
         list(starts.turns())
@@ -72,11 +72,13 @@ class Global(Multistart):
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         starts, run = _Starts(problem, attempt), attempt.run
         turns, asked_for = starts.turns(), run.options.strategy == self.name
-        list(islice(turns, None if asked_for else _STARTS_BEFORE_PROOF))
+        list(islice(turns, None if asked_for else SETTINGS.starts_before_proof))
         if not (attempt.closed or run.stopped):
-            nodes = _NODES[self.name if asked_for else "auto"]
+            nodes = SETTINGS.requested_nodes if asked_for else SETTINGS.auto_nodes
             limit = {} if asked_for and run.options.time_limit else {"limits/totalnodes": nodes}
-            _prove(starts, attempt, run.part(_SEARCH_SHARE if asked_for else 0.7, scip=limit | run.options.scip))
+            _prove(
+                starts, attempt, run.part(SETTINGS.search_share if asked_for else 0.7, scip=limit | run.options.scip)
+            )
         list(turns)
 
 
@@ -86,7 +88,7 @@ class _Starts:
     def __init__(self, problem: Problem, attempt: Attempt) -> None:
         block = problem.blocks[0]
         assert isinstance(block, Steppable)
-        self._attempt, self._run = attempt, attempt.run.part(_SEARCH_SHARE, quiet=False)
+        self._attempt, self._run = attempt, attempt.run.part(SETTINGS.search_share, quiet=False)
         self.space = block.search_space(self._run)
         self.leader = SmoothLeader(problem, self.space)
         self._best: Point | None = None
@@ -122,9 +124,9 @@ class _Starts:
                 break
             random_turn = turn - len(promising) - 1
             if turn < len(promising):
-                self._search(self.leader.settled(promising[turn], run), Schedule())
+                self._search(self.leader.settled(promising[turn], run), PenaltySchedule())
             elif turn == len(promising):
-                self._search(self._lead, Schedule())
+                self._search(self._lead, PenaltySchedule())
             elif space.is_large and self._best is not None and random_turn % SETTINGS.restart_period:
                 self._refine(rng)
             else:
@@ -136,7 +138,7 @@ class _Starts:
     def _restart(self, rng: np.random.Generator) -> None:
         """Search under a random schedule, from the incumbent or from a fresh start."""
         large = self.space.is_large
-        schedule = Schedule(
+        schedule = PenaltySchedule(
             penalty=2 ** rng.uniform(*SETTINGS.restart_log2_penalty),
             growth=rng.uniform(*(SETTINGS.large_growth if large else SETTINGS.small_growth)),
             radius=rng.uniform(*SETTINGS.restart_radius),
@@ -150,7 +152,7 @@ class _Starts:
     def _refine(self, rng: np.random.Generator) -> None:
         """Iterated local search: from the incumbent, at random penalties that change only a few of its columns."""
         for _ in range(SETTINGS.refinements):
-            schedule = Schedule(
+            schedule = PenaltySchedule(
                 penalty=2 ** rng.uniform(*SETTINGS.refining_log2_penalty),
                 growth=SETTINGS.refining_growth,
                 radius=rng.uniform(*SETTINGS.refining_radius),
@@ -158,7 +160,7 @@ class _Starts:
             if self._best is not None and self._is_open():
                 self._search(self._best, schedule)
 
-    def _search(self, start: Point, schedule: Schedule) -> None:
+    def _search(self, start: Point, schedule: PenaltySchedule) -> None:
         cutoff = -math.inf
         if self._best is not None:
             gain = abs(self._best.score - self._rest.score)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Schedule:
+class PenaltySchedule:
     """One local search's first `penalty`, its `growth` by step, and the first trust `radius` as a share of an amount.
 
     The lower the first penalty, the more of its start a search forgets. Slower growth ends better, in more steps.
@@ -19,7 +19,13 @@ class Schedule:
 class SlpSettings:
     """Penalties are relative to the block's `reference_slope`, and scores are about 1."""
 
+    search_share: float = 0.97  # of the time, which leaves the rest for the certificate
+    starts_before_proof: int = 4  # under `auto`: more gives SCIP a better answer to beat, later
+    auto_nodes: int = 2_000  # where SCIP stops under `auto`: more proves more, and delays the other starts
+    requested_nodes: int = 20_000  # and where it stops on request, without a time limit
+
     # One local search
+    settling_steps: int = 12  # for the leader's own nonlinear variables, at its start: more sets them more closely
     most_steps: int = 200  # bounds the time spent on a search that creeps
     strict_penalty: float = 100.0  # from here on little excess is left, so the search stops exploring and converges
     strict_growth: float = 3.0  # the penalty's growth from then on, or when no amount moves

@@ -15,7 +15,7 @@ from operator import add
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths.acceptable import Detours, Path, along
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, CarrierOracle
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 
 
@@ -43,7 +43,7 @@ class _Partial:
 class Choices:
     """A best-first search through one pair's simple paths, in order of their own harm, which goes on when asked."""
 
-    def __init__(self, oracle: Oracle, caps: Floats, pair: int, dearest_to: Callable[[int], Floats]) -> None:
+    def __init__(self, oracle: CarrierOracle, caps: Floats, pair: int, dearest_to: Callable[[int], Floats]) -> None:
         self._oracle, self._caps, self._pair, self._dearest_to = oracle, caps, pair, dearest_to
         origin, self._destination = oracle.pairs[pair]
         self._heap = [_Partial(oracle.least_harm.item(pair), 0, (), (origin,), (0.0,), 0.0)]
@@ -97,7 +97,7 @@ class Choices:
         insort(self._found, Choice(along(oracle.harm, forced), path, forced))
 
 
-def choices_of(oracle: Oracle, caps: Floats) -> list[Choices]:
+def choices_of(oracle: CarrierOracle, caps: Floats) -> list[Choices]:
     @cache
     def dearest_to(node: int) -> Floats:
         return oracle.roads.to(oracle.length + caps, [node])[node]

@@ -20,8 +20,8 @@ from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths.acceptable import Detours, Path, along
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
-from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, Oracle
-from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, CarrierOracle
+from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import TargetPath
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.hazmat.toll_search import TollSearch
 from bilevel_toll.solvers.strategies.cutting.program import each
@@ -30,7 +30,7 @@ from bilevel_toll.solvers.strategies.cutting.program import each
 class DisjunctiveSeparator(TollSearch):
     """With `hull`, each disjunction is written as its convex hull, and otherwise with big-M values."""
 
-    def __init__(self, master: BlockMaster, oracle: Oracle, *, hull: bool) -> None:
+    def __init__(self, master: BlockMaster, oracle: CarrierOracle, *, hull: bool) -> None:
         super().__init__(master, oracle)
         self._define_disjunction = self._define_hull if hull else self._define_big_m
         self._routes: list[dict[int, int]] = []  # for each pair, the binary of each link
@@ -68,7 +68,7 @@ class DisjunctiveSeparator(TollSearch):
         else:
             paths = [self._path_of(pair, point) for pair in range(len(oracle.pairs))]
         harm, ceilings = oracle.harm_under(tolls), point[self.harm] + 100 * NOISE
-        targets = [Target(path, harm, ceiling) for path, ceiling in zip(paths, ceilings.tolist(), strict=True)]
+        targets = [TargetPath(path, harm, ceiling) for path, ceiling in zip(paths, ceilings.tolist(), strict=True)]
         self.descend(targets, run, point[np.flatnonzero(self.leader.integer)])
         return added
 

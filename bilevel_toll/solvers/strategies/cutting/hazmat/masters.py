@@ -4,7 +4,7 @@ from bilevel_toll.core.abilities.carriers import HasCarriers
 from bilevel_toll.core.abilities.separable import Separator
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
 from bilevel_toll.solvers.strategies.cutting.hazmat.disjunctive import DisjunctiveSeparator
-from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import Oracle
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import CarrierOracle
 from bilevel_toll.solvers.strategies.cutting.hazmat.ranked import RankedSeparator
 
 
@@ -12,7 +12,7 @@ class CarrierMasters:
     """A block that `HasCarriers`, made `Separable`."""
 
     def __init__(self, block: HasCarriers) -> None:
-        self.units, self._oracle = block.units, Oracle(**vars(block.carrier_network()))
+        self.units, self._oracle = block.units, CarrierOracle(**vars(block.carrier_network()))
 
     def formulations(self) -> dict[str, str | None]:
         plain = None if self._oracle.strengthen else "strengthen = false asks for the paper's master"

@@ -15,7 +15,7 @@ import numpy as np
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths.acceptable import along
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle, Routes
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, CarrierOracle, Routes
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.program import each
 from bilevel_toll.solvers.strategies.cutting.scaled_leader import LinearLeader
@@ -28,7 +28,7 @@ class _Move:
     harm: dict[int, float]  # the change for each pair that it alters
 
 
-def best_moves(oracle: Oracle, leader: LinearLeader, now: Routes, run: Run) -> Iterator[Floats]:
+def best_moves(oracle: CarrierOracle, leader: LinearLeader, now: Routes, run: Run) -> Iterator[Floats]:
     """Tolls that promise to do better than the present ones, the boldest first."""
     moves, program = list(_moves(oracle, leader, now, run)), leader.program({"mip_max_nodes": 200})
     chosen, by_link, by_pair = program.binaries(len(moves)), defaultdict(list), defaultdict(list)
@@ -54,7 +54,7 @@ def best_moves(oracle: Oracle, leader: LinearLeader, now: Routes, run: Run) -> I
         program.add_row(each(rises), 0.0, len(rises) - 1)
 
 
-def _moves(oracle: Oracle, leader: LinearLeader, now: Routes, run: Run) -> Iterator[_Move]:
+def _moves(oracle: CarrierOracle, leader: LinearLeader, now: Routes, run: Run) -> Iterator[_Move]:
     length, width = oracle.length + now.tolls, oracle.band if oracle.pessimistic else oracle.tie
     through = oracle.roads.through(length, oracle.pairs)
     edge = through.min(axis=1) + width

@@ -26,7 +26,7 @@ class Routes:
     harm: Floats
 
 
-class Oracle(CarrierNetwork):
+class CarrierOracle(CarrierNetwork):
     """The network, with its searches. One can take seconds, so it raises `OutOfTime` once its run has stopped."""
 
     def harm_under(self, tolls: Floats) -> Floats:

@@ -15,14 +15,14 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths.acceptable import Path, along
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import SHARP_HIGHS
-from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, Oracle, Routes
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, CarrierOracle, Routes
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.program import Program, each
 from bilevel_toll.solvers.strategies.cutting.scaled_leader import LinearLeader
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class TargetPath:
     """Make `path` the cheapest, and tolerate the paths whose total of the link `harm` is at most `ceiling`."""
 
     path: Path
@@ -33,10 +33,10 @@ class Target:
         return path == self.path or along(self.harm, path) <= self.ceiling + NOISE
 
 
-def targets_of(oracle: Oracle, reply: Routes) -> list[Target | None]:
+def targets_of(oracle: CarrierOracle, reply: Routes) -> list[TargetPath | None]:
     """Targets that the reply's own tolls meet, so that pricing them can only improve on it."""
     harm = oracle.harm_under(reply.tolls)
-    return [Target(path, harm, ceiling) for path, ceiling in zip(reply.cheapest, reply.harm.tolist(), strict=True)]
+    return [TargetPath(path, harm, ceiling) for path, ceiling in zip(reply.cheapest, reply.harm.tolist(), strict=True)]
 
 
 class TargetPricing:
@@ -45,7 +45,7 @@ class TargetPricing:
     `urgency` weighs the pairs when their targets conflict. It puts first those that are `allowed` only so much harm.
     """
 
-    def __init__(self, oracle: Oracle, leader: LinearLeader, weight: Floats, allowed: Floats) -> None:
+    def __init__(self, oracle: CarrierOracle, leader: LinearLeader, weight: Floats, allowed: Floats) -> None:
         self.oracle, self._leader = oracle, leader
         self.urgency = (weight if weight.any() else 1.0) + SETTINGS.limit_priority * np.isfinite(allowed)
         self._paths: list[dict[Path, None]] = [{} for _ in oracle.pairs]
@@ -58,7 +58,7 @@ class TargetPricing:
         )
         self._row: dict[tuple[int, str, Path], tuple[int, float]] = {}
         self._in_force: list[dict[int, float]] = [{} for _ in oracle.pairs]
-        self._targets: list[Target | None] = [None] * len(oracle.pairs)
+        self._targets: list[TargetPath | None] = [None] * len(oracle.pairs)
         self._tolerated: list[set[int]] = [set() for _ in oracle.pairs]
 
     def join_twins(self, program: Program) -> None:
@@ -69,7 +69,7 @@ class TargetPricing:
                 program.add_row([(int(column), 1.0), (int(first), -1.0)], 0.0, 0.0)
 
     def tolls_for(
-        self, targets: Sequence[Target | None], integers: Floats | None, run: Run, cutoff: float = math.inf
+        self, targets: Sequence[TargetPath | None], integers: Floats | None, run: Run, cutoff: float = math.inf
     ) -> Floats | None:
         """The best tolls that meet the targets, or else come near. A pair without a target is ignored.
 
@@ -123,7 +123,7 @@ class TargetPricing:
         closing[list(set().union(*self._tolerated))] = 0.0
         return np.maximum(tolls, closing * self._leader.may_rise[self._leader.inputs])
 
-    def _aim(self, targets: Sequence[Target | None]) -> None:
+    def _aim(self, targets: Sequence[TargetPath | None]) -> None:
         before: dict[int, float] = {}
         after: dict[int, float] = {}
         for pair, target in enumerate(targets):
@@ -150,7 +150,7 @@ class TargetPricing:
                     self._tolerate_or_deter(pair, target, path)
         return sum(map(len, found))
 
-    def _tolerate_or_deter(self, pair: int, target: Target, path: Path) -> None:
+    def _tolerate_or_deter(self, pair: int, target: TargetPath, path: Path) -> None:
         if target.tolerates(path) if self.oracle.pessimistic else path == target.path:
             self._tolerated[pair].update(path)
             self._impose(pair, "tolerate", path)

@@ -23,7 +23,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.network.paths.acceptable import Path, along
 from bilevel_toll.solvers.strategies.cutting.hazmat.choices import Choice
 from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING
-from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target
+from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import TargetPath
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.hazmat.toll_search import TollSearch
 from bilevel_toll.solvers.strategies.cutting.program import each
@@ -193,9 +193,9 @@ class RankedSeparator(TollSearch):
             if path in menu.last:
                 self._price(pair, menu, path)
 
-    def _targets(self, point: Floats) -> list[Target | None]:
+    def _targets(self, point: Floats) -> list[TargetPath | None]:
         """An integer point gives its own harms. A fractional one is rounded to its likeliest paths."""
-        oracle, targets = self.oracle, list[Target | None]()
+        oracle, targets = self.oracle, list[TargetPath | None]()
         harm = oracle.harm_under(point[self.leader.inputs])
         for pair, menu in enumerate(self._menus):
             if point[menu.escape] > 0.5:
@@ -203,9 +203,9 @@ class RankedSeparator(TollSearch):
                 continue
             cheapest, last = (list(by)[point[list(by.values())].argmax()] for by in (menu.cheapest, menu.last))
             if self.master.whole:
-                targets.append(Target(cheapest, harm, max(point[self.harm[pair]], along(harm, last)) + 100 * NOISE))
+                targets.append(TargetPath(cheapest, harm, max(point[self.harm[pair]], along(harm, last)) + 100 * NOISE))
             else:
-                targets.append(Target(cheapest, oracle.harm, along(oracle.harm, last)))
+                targets.append(TargetPath(cheapest, oracle.harm, along(oracle.harm, last)))
         return targets
 
     def start(self, point: Floats) -> None:

@@ -13,8 +13,8 @@ from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.block_master import BlockMaster
 from bilevel_toll.solvers.strategies.cutting.hazmat.choices import Choice, choices_of
 from bilevel_toll.solvers.strategies.cutting.hazmat.moves import best_moves
-from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, Oracle, Routes
-from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import Target, TargetPricing, targets_of
+from bilevel_toll.solvers.strategies.cutting.hazmat.oracle import NOISE, PADDING, CarrierOracle, Routes
+from bilevel_toll.solvers.strategies.cutting.hazmat.pricing import TargetPath, TargetPricing, targets_of
 from bilevel_toll.solvers.strategies.cutting.hazmat.settings import SETTINGS
 from bilevel_toll.solvers.strategies.cutting.program import Program
 
@@ -33,7 +33,7 @@ class TollSearch(Separator):
 
     master: BlockMaster
 
-    def __init__(self, master: BlockMaster, oracle: Oracle) -> None:
+    def __init__(self, master: BlockMaster, oracle: CarrierOracle) -> None:
         super().__init__(master)
         leader, self.oracle = master.leader, oracle
         self.leader, self.strengthen = leader, oracle.strengthen
@@ -111,7 +111,7 @@ class TollSearch(Separator):
         return limits, np.minimum(most + NOISE, longest)
 
     def descend(
-        self, targets: Sequence[Target | None], run: Run, integers: Floats | None = None, cutoff: float = math.inf
+        self, targets: Sequence[TargetPath | None], run: Run, integers: Floats | None = None, cutoff: float = math.inf
     ) -> bool:
         """Price some targets, then the carriers' replies, for as long as that helps. Say whether the best improved.
 
@@ -176,9 +176,9 @@ class TollSearch(Separator):
         self.sweep()
         yield self._best_cost
 
-    def _target_for(self, choice: Choice) -> Target:
+    def _target_for(self, choice: Choice) -> TargetPath:
         """Lead a pair onto a path, and deter it from all that is worse than it must be."""
-        return Target(choice.path, self.oracle.harm, choice.harm)
+        return TargetPath(choice.path, self.oracle.harm, choice.harm)
 
     def _integers(self) -> Floats | None:
         point = self.master.search.incumbent
