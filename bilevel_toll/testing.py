@@ -47,7 +47,7 @@ def assert_strategies_agree(
     problem = read(model)
     if strategies is None:
         presolve = Presolve(problem)
-        planned = plan(presolve, "auto", known_entries(presolve), thorough=True)
+        planned = plan(presolve, "auto", known_entries(), thorough=True)
         able = (
             name
             for name in planned.known

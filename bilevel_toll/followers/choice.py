@@ -1,7 +1,7 @@
 """Blocks that have many replies, among which the leader chooses."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, ClassVar, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from bilevel_toll.core.abilities.priceable import Formulation
+from bilevel_toll.core.abilities.priceable import Column, Formulation
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.network.graph import Floats
@@ -23,6 +23,16 @@ class Shared:
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
+
+
+class ColumnPool:
+    """The `columns` that a block's last solve generated. A clone of the block starts with none."""
+
+    def __init__(self) -> None:
+        self.columns: Sequence[Column] = ()
+
+    def __deepcopy__(self, _: Any) -> "ColumnPool":
+        return ColumnPool()
 
 
 class ChoiceBlock(FollowerBlock):
@@ -39,6 +49,7 @@ class ChoiceBlock(FollowerBlock):
         super().__init__()
         self._details: list[Any] | None = None
         self._memory: list[tuple[Floats, Any]] = []
+        self.pool = ColumnPool()
 
     def __getattr__(self, name: str) -> Any:
         if name in self.on_demand and self.__dict__.get("_details", ()) is None:

@@ -10,7 +10,7 @@ from bilevel_toll.solvers.strategies.decomposition.strategy import Decomposition
 from bilevel_toll.solvers.strategies.descent.ascent import AscentA1, AscentA2
 from bilevel_toll.solvers.strategies.descent.coordinate import Coordinate
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity
-from bilevel_toll.solvers.strategies.direct.evaluation import LabelledPaths, LinkBased, MilpPaths
+from bilevel_toll.solvers.strategies.direct.evaluation import LinkBased, MilpPaths
 from bilevel_toll.solvers.strategies.direct.path_generation import PathGeneration
 from bilevel_toll.solvers.strategies.direct.proposals import SupportedProposals
 from bilevel_toll.solvers.strategies.direct.toll_set import OverTollSet
@@ -33,14 +33,15 @@ from bilevel_toll.solvers.strategies.switching.search import SwitchingSearch
 _BASELINE = "it is a baseline from the literature, which runs on request"
 _CROSS_CHECK = "it is a slow cross-check, and runs on request"
 _PROPOSALS = Entry(SupportedProposals(), Role.COMPLETE)
+_SENSITIVITY = Entry(Sensitivity(), Role.LOCAL)
 
 ENTRIES = (
-    Entry(BestRepliesInTurn(), Role.COMPLETE, is_final=True),
-    Entry(OverTollSet(), Role.COMPLETE, is_final=True, stand_in=_PROPOSALS),
+    Entry(BestRepliesInTurn(), Role.COMPLETE),
+    Entry(OverTollSet(), Role.COMPLETE),
     Entry(PathGeneration(), Role.COMPLETE),
     Entry(MilpPaths(), Role.COMPLETE, on_request=_CROSS_CHECK),
     Entry(LinkBased(), Role.COMPLETE, on_request=_CROSS_CHECK),
-    Entry(ColumnGeneration(), Role.COMPLETE, stand_in=Entry(LabelledPaths(), Role.COMPLETE)),
+    Entry(ColumnGeneration(), Role.COMPLETE),
     Entry(
         Direct("direct", "solves the block's whole formulation, with any kind of row; for small problems"),
         Role.COMPLETE,
@@ -54,8 +55,8 @@ ENTRIES = (
         on_request="it is another name for direct",
     ),
     Entry(Sequential(), Role.COMPLETE, on_request="column-generation finds better answers and bounds"),
-    Entry(Global(), Role.COMPLETE, is_final=True),
-    Entry(Multistart(), Role.COMPLETE, is_final=True),  # nothing follows it, so it keeps no time for others
+    Entry(Global(), Role.COMPLETE),
+    Entry(Multistart(), Role.COMPLETE),
     Entry(NetworkPricing(), Role.COMPLETE),
     Entry(Decomposition(), Role.COMPLETE),
     Entry(
@@ -65,7 +66,6 @@ ENTRIES = (
     Entry(
         NamedMaster("big-m", "a disjunction for each reply that has been met, with proved big-M values"),
         Role.COMPLETE,
-        is_final=True,
     ),
     Entry(
         NamedMaster("balas", "a disjunction for each reply that has been met, as its convex hull"),
@@ -84,10 +84,10 @@ ENTRIES = (
     Entry(BigM(), Role.PROOF, starts_slowly=True),
     Entry(Sos1(), Role.PROOF, opener=_PROPOSALS),
     Entry(Balas(), Role.PROOF, on_request="for these disjunctions its relaxation equals big-m's, with more variables"),
-    Entry(SwitchingSearch(), Role.LOCAL, stand_in=Entry(Sensitivity(), Role.LOCAL)),
+    Entry(SwitchingSearch(), Role.LOCAL, stand_in=_SENSITIVITY),
     Entry(Neighbourhood(), Role.LOCAL),
     Entry(Alternating(), Role.LOCAL),
-    Entry(Sensitivity(), Role.LOCAL),
+    _SENSITIVITY,
     Entry(Scholtes(), Role.LOCAL, opener=_PROPOSALS),
     Entry(Evolution(), Role.LOCAL, on_request="it is slow, and runs only if no other strategy suits the problem"),
     Entry(Approximation(), Role.LOCAL, on_request=_BASELINE),

@@ -27,10 +27,8 @@ class Entry:
 
     Attributes:
         on_request: Why `auto` passes over it, if it always does.
-        stand_in: What this name means on a problem that its own strategy is unrelated to. `auto` runs it too if it
-            needs an ability, and a block has that one in place of the strategy's.
+        stand_in: The row that runs when this name is asked for on a problem that it is unrelated to.
         opener: What runs first when this name is asked for, if it accepts the problem.
-        is_final: Whether no other strategy is worth running once this one has ended with an answer.
         starts_slowly: Whether the shortest trial would go on its setting up.
         reads_stated: Whether it takes the problem as the user wrote it, with no reduction.
     """
@@ -40,7 +38,6 @@ class Entry:
     on_request: str | None = None
     stand_in: "Entry | None" = None
     opener: "Entry | None" = None
-    is_final: bool = False
     starts_slowly: bool = False
     reads_stated: bool = False
 
@@ -58,12 +55,8 @@ class Entry:
         strategy.name = name
         return replace(self, strategy=strategy)
 
-    def for_blocks(self, presolve: Presolve) -> "Entry":
-        """This entry, or its stand-in if the blocks have the ability for that alone."""
-        other = self.stand_in
-        if other and other.strategy.needs and self.lacks_ability(presolve) and not other.lacks_ability(presolve):
-            return other.named(self.name)
-        return self
+    def is_final(self, presolve: Presolve) -> bool:
+        return self.strategy.is_final(self.problem(presolve))
 
     def for_problem(self, presolve: Presolve) -> "Entry":
         """This entry, in the role that it has on a problem that it accepts."""
@@ -81,8 +74,9 @@ class Entry:
 
     def decline(self, presolve: Presolve) -> Refusal | None:
         """The strategy's own refusal, or else that of the catalogue or of a block."""
-        if self.strategy.needs is not None and self.lacks_ability(presolve):
-            return unrelated(f"it needs a follower block that is {self.strategy.needs.__name__}")
+        if (needs := self.strategy.needs) is not None and self.lacks_ability(presolve):
+            abilities = " or ".join(ability.__name__ for ability in (needs if isinstance(needs, tuple) else [needs]))
+            return unrelated(f"it needs a follower block that is {abilities}")
         refusal = self.strategy.decline(self.problem(presolve))
         if refusal is not None and refusal.kind != "passed over":
             return refusal

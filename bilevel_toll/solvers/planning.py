@@ -42,9 +42,8 @@ class Plan:
         )
 
 
-def known_entries(presolve: Presolve, custom: Strategy | None = None) -> dict[str, Entry]:
-    known = {name: entry.for_blocks(presolve) for name, entry in catalogue().items()}
-    return known if custom is None else known | {custom.name: Entry.of_user(custom)}
+def known_entries(custom: Strategy | None = None) -> dict[str, Entry]:
+    return catalogue() if custom is None else catalogue() | {custom.name: Entry.of_user(custom)}
 
 
 def plan(presolve: Presolve, requested: str, known: dict[str, Entry], *, thorough: bool = False) -> Plan:

@@ -181,7 +181,7 @@ class Schedule:
         attempt.cut_short = attempt.cut_short or earlier_cause
         if has_ended:
             self._waiting[entry.role].remove(entry)
-        self._is_over |= entry.is_final and entry not in self._brief and attempt.incumbent is not None
+        self._is_over |= attempt.incumbent is not None and entry.is_final(attempt.presolve)
         return Turn(has_ended, attempt.objective != before[0])
 
     def _work(self, entry: Entry, seconds: float) -> bool:

@@ -85,7 +85,7 @@ def _search(
         run.options.strategy if custom is None else custom.name,
         Attempt(presolve.conditioned, run, presolve),
     )
-    planned = plan(presolve, requested, known_entries(presolve, custom))
+    planned = plan(presolve, requested, known_entries(custom))
     if earlier is not None and earlier.incumbent is not None:
         attempt.submit(earlier.incumbent.values)
     attempt.problem = presolve.reduced
@@ -109,7 +109,7 @@ def _search(
 
 def _close(attempt: Attempt, custom: Strategy | None) -> None:
     presolve = attempt.presolve
-    for entry in (entry for entry in known_entries(presolve, custom).values() if not entry.lacks_ability(presolve)):
+    for entry in (entry for entry in known_entries(custom).values() if not entry.lacks_ability(presolve)):
         attempt.problem = entry.problem(presolve)
         entry.strategy.close(attempt.problem, attempt)
 
@@ -132,7 +132,7 @@ def _unread(model: Any, run: Run) -> Result:
 def explain(model: Any, strategy: str | Strategy = "auto") -> Explanation:
     """The problem's class, the strategy that `solve` would choose, and why not each other one."""
     presolve, (custom, name) = Presolve(read(model)), _named(strategy)
-    planned = plan(presolve, name, known_entries(presolve, custom), thorough=True)
+    planned = plan(presolve, name, known_entries(custom), thorough=True)
     return planned.explanation(presolve, is_auto=name == "auto")
 
 
@@ -145,7 +145,7 @@ def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
     problem = analyse(model)
     if strategy != "kkt":
         presolve, (custom, name) = Presolve(problem, is_literal=True), _named(strategy)
-        known = known_entries(presolve, custom)
+        known = known_entries(custom)
         if name == "auto":
             known = {
                 n: entry for n, entry in known.items() if type(entry.strategy).reformulate is not Strategy.reformulate

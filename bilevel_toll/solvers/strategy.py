@@ -17,6 +17,8 @@ from bilevel_toll.solvers.driver import NOISE, Search
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import exact_solver
 
+Abilities = type | tuple[type, ...]
+
 _ROUNDING = 1e-9
 
 
@@ -91,7 +93,7 @@ class Strategy:
     name: str
     summary: str  # one line for `explain`
     exact: ClassVar[bool] = True  # whether it can prove optimality
-    needs: ClassVar[type | None] = None  # the ability that it asks of a block
+    needs: ClassVar[Abilities | None] = None  # the ability that it asks of a block, or several of which one will do
 
     def decline(self, problem: Problem) -> Refusal | None:
         """Why it should not run, or None. It is asked only if some block has what it `needs`, and calls no solver.
@@ -116,6 +118,10 @@ class Strategy:
 
     def finds_answers(self, problem: Problem) -> bool:
         """Whether, though it is listed for its proof, it finds answers to this problem as well as a local search."""
+        return False
+
+    def is_final(self, problem: Problem) -> bool:
+        """Whether no other strategy is worth running once this one has ended with an answer."""
         return False
 
     def prepare(self, problem: Problem, run: Run) -> object:

@@ -102,6 +102,13 @@ class Pricing:
         """The reply behind the outputs' present values, if it is known."""
         return None
 
+    def keep(self, columns: Sequence[Column]) -> None:
+        """See the master's list of columns, which grows as it is solved. A block may keep it for a later oracle."""
+
+    def kept(self) -> Sequence[Column]:
+        """The columns of the block's last solve, from which a solve for another objective starts."""
+        return ()
+
     def suggest(self, cost: Floats, ceilings: Floats, *, quick: bool) -> list[Column] | None:
         """Columns below the ceilings that a heuristic finds, or None if there is no heuristic."""
         return None

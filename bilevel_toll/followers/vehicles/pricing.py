@@ -70,6 +70,12 @@ class SchedulePricing(Pricing):
     def values(self, reply: ColumnCounts) -> Floats:
         return self._block.remember(self._allocation(reply))
 
+    def keep(self, columns: Sequence[Column]) -> None:
+        self._block.pool.columns = columns
+
+    def kept(self) -> Sequence[Column]:
+        return self._block.pool.columns
+
     def held(self) -> ColumnCounts | None:
         allocation = self._block.held()
         return None if allocation is None else self._reply(allocation)

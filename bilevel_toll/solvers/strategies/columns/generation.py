@@ -28,7 +28,7 @@ from bilevel_toll.solvers.strategies.columns.search import ReplySearch
 from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
 
 
-class _Proof(NamedTuple):
+class _DualBound(NamedTuple):
     """The cost of each output that gave a `bound`, and what each group's columns are measured `above`."""
 
     bound: float
@@ -45,7 +45,7 @@ class Generation:
 
     def run(self, search: ReplySearch) -> None:
         master = self.master
-        self._relaxation.glance(search)
+        self._relaxation.bound_quickly(search)
         if self._pricing.relaxes_well and not search.over:
             if (outputs := self._relaxation.tighten(search, search.run.part(0.25))) is not None:
                 search.propose(self._pricing.approximate(outputs))
@@ -56,13 +56,13 @@ class Generation:
             return
         proof = self._generate(search)
         if not (search.over or self._pricing.dives):
-            self._pack(search, proof, search.run.part(0.5))
+            self._solve_restricted(search, proof, search.run.part(0.5))
         if not search.over and (self._pricing.dives or search.incumbent is None):
             dive(master, search, {})
         if search.thorough and not search.over and not (proof and self._close_gap(search, proof)):
             self._dive_again(search)
             for most in SETTINGS.last_masters:
-                if search.over or not self._pack(search, proof, search.run, most if search.reply else None):
+                if search.over or not self._solve_restricted(search, proof, search.run, most if search.reply else None):
                     break
 
     def _start(self, search: ReplySearch) -> bool:
@@ -89,9 +89,9 @@ class Generation:
             search.unbounded = search.incumbent is not None
         return status == "optimal"
 
-    def _generate(self, search: ReplySearch) -> _Proof | None:
+    def _generate(self, search: ReplySearch) -> _DualBound | None:
         master, pricing, run = self.master, self._pricing, search.run.part(0.7)
-        proofs: list[_Proof] = []
+        proofs: list[_DualBound] = []
         optional = np.array([not group.least for group in pricing.groups])
         rounds, patience = 0, math.inf if run.options.time_limit else SETTINGS.effort * (1 if search.thorough else 0.01)
 
@@ -101,14 +101,12 @@ class Generation:
             added = master.add(pricing.suggest(prices.cost, prices.ceilings, quick=False) or ())
             if added < SETTINGS.few_found or (rounds % SETTINGS.rounds_per_proof == 0 and not self._slow):
                 columns, least, effort = pricing.cheapest(prices.cost, prices.ceilings, run)
-                added, patience, self._slow = (
-                    added + master.add(columns),
-                    patience - effort,
-                    effort >= SETTINGS.slow_effort,
-                )
+                added += master.add(columns)
+                patience -= effort
+                self._slow = effort >= SETTINGS.slow_effort
                 search.limit(bound := master.bound(prices, least))
                 if math.isfinite(bound):
-                    proofs.append(_Proof(bound, prices.cost, np.where(optional, np.minimum(least, 0.0), least)))
+                    proofs.append(_DualBound(bound, prices.cost, np.where(optional, np.minimum(least, 0.0), least)))
             reached = search.leader.objective(relaxed.objective or 0.0)
             left = math.inf if search.bound is None else search.sign * (reached - search.bound)
             if left <= abs(reached) * run.options.gap / 3 or rounds >= SETTINGS.most_rounds or patience < 0:
@@ -120,7 +118,7 @@ class Generation:
         drive(lambda: master.relax(run), price, search, step="columns")
         return max(proofs, key=lambda proof: proof.bound, default=None)
 
-    def _close_gap(self, search: ReplySearch, proof: _Proof) -> bool:
+    def _close_gap(self, search: ReplySearch, proof: _DualBound) -> bool:
         """Solve over the columns within a growing margin of the cheapest. False if the block cannot say which."""
         pricing, ordinary = self._pricing, max(abs(proof.bound), 1.0)
         margin = min((search.cost - proof.bound) / 8, 1e-3 * ordinary if search.incumbent is None else math.inf)
@@ -132,9 +130,8 @@ class Generation:
             ceilings = proof.above + margin + 1e-7 * (1 + np.nan_to_num(abs(proof.above), posinf=0.0))
             columns = pricing.all_below(proof.cost, ceilings, SETTINGS.most_columns, search.leader, search.run)
             if columns is not None:
-                found = solve_over(
-                    search, over_columns(pricing, columns, search.reply), search.run, SETTINGS.master_nodes
-                )
+                restricted = over_columns(pricing, columns, search.reply)
+                found = solve_over(search, restricted, search.run, SETTINGS.master_nodes)
             elif formulation := pricing.formulation_below(proof.cost, ceilings, search.reply):
                 found = solve_over(search, formulation, search.run)
             else:
@@ -159,7 +156,9 @@ class Generation:
             dive(self.master, search, dict(given[index] for index in kept), exact=exact)
             failures = failures + 1 if search.cost >= before else 0
 
-    def _pack(self, search: ReplySearch, proof: _Proof | None, run: Run, most: int | None = None) -> int:
+    def _solve_restricted(
+        self, search: ReplySearch, proof: _DualBound | None, run: Run, most: int | None = None
+    ) -> int:
         """Look for a better answer among the `most` promising of the generated columns. That proves nothing.
 
         Returns how many were left out that could be in one.

@@ -58,9 +58,8 @@ def solve_over(search: ReplySearch, formulation: Formulation, run: Run, nodes: i
         search.unbounded = search.incumbent is not None
     if found.status == "infeasible":
         return MatrixSolution("infeasible", bound=np.inf)
-    return MatrixSolution(
-        found.status, bound=None if found.bound is None else found.bound - leader.offset / leader.scale
-    )
+    bound = None if found.bound is None else found.bound - leader.offset / leader.scale
+    return MatrixSolution(found.status, bound=bound)
 
 
 def solve_formulation(search: ReplySearch) -> None:

@@ -32,9 +32,9 @@ class Prices(NamedTuple):
 
 
 class Master:
-    """Its first columns are the leader's own variables. The next stand in for what a row lacks, while it is `seeking`.
+    """Its first columns are the leader's own variables. The next are artificial, and make up what a row lacks.
 
-    A master that is seeking minimises that lack, and nothing else.
+    While it is `seeking` feasibility, as in phase one of the simplex method, it minimises their sum. Else they are 0.
     """
 
     def __init__(self, leader: ScaledLeader, pricing: Pricing) -> None:
@@ -49,8 +49,8 @@ class Master:
         at_rest = leader.by_own @ np.clip(0.0, leader.lower[own], leader.upper[own])
         lack = np.append((at_rest < leader.row_lower).astype(float) - (at_rest > leader.row_upper), self._least > 0)
         self._lacking = np.flatnonzero(lack)
-        stand_ins = sparse.diags_array(lack, format="csc")[:, self._lacking]
-        self._stand_ins = self.program.add_columns(np.zeros(self._lacking.size), upper=0.0, matrix=stand_ins)
+        artificials = sparse.diags_array(lack, format="csc")[:, self._lacking]
+        self._artificials = self.program.add_columns(np.zeros(self._lacking.size), upper=0.0, matrix=artificials)
         self.first = self.program.shape[1]
         self._entries = [sparse.csc_array((leader.outputs, 0))]
         self.position: dict[Column, int] = {}  # in `columns`
@@ -80,7 +80,7 @@ class Master:
         on_outputs, on_own = np.split(self._cost, [leader.outputs])
         costs = np.concatenate([on_own, np.full(self._lacking.size, float(seeking)), on_outputs @ self.entries])
         self.program.set_costs(np.arange(costs.size), costs)
-        self.program.set_bounds(self._stand_ins, 0.0, math.inf if seeking else 0.0)
+        self.program.set_bounds(self._artificials, 0.0, math.inf if seeking else 0.0)
 
     def relax(self, run: Run) -> MatrixSolution | None:
         found = self.program.solve(run)
@@ -105,7 +105,7 @@ class Master:
     def lack(self, relaxed: MatrixSolution) -> list[tuple[str, float]]:
         """The rows that have a price in a seeking master, and the groups that fall short, with what each lacks."""
         short, rows = np.zeros(relaxed.duals.size), len(self.leader.sources)
-        short[self._lacking] = relaxed.values[self._stand_ins]
+        short[self._lacking] = relaxed.values[self._artificials]
         at_fault = np.flatnonzero((short > WHOLE) | ((abs(relaxed.duals) > WHOLE) & (np.arange(short.size) < rows)))
         parts = [*self.leader.sources, *self.pricing.groups]
         return [(parts[row].name, float(short[row])) for row in at_fault]

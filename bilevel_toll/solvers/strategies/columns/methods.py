@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bilevel_toll.core.abilities.evaluable import Evaluable
 from bilevel_toll.core.abilities.priceable import Column, Formulated, Priceable, Pricing
 from bilevel_toll.core.leader.activity import RowActivity
 from bilevel_toll.core.leader.scaled import ScaledLeader
@@ -21,19 +21,16 @@ from bilevel_toll.solvers.strategies.columns.refusals import linear_refusal
 from bilevel_toll.solvers.strategies.columns.relaxation import Relaxation
 from bilevel_toll.solvers.strategies.columns.search import AttemptSearch, ReplySearch
 from bilevel_toll.solvers.strategies.columns.settings import SETTINGS
-from bilevel_toll.solvers.strategy import Attempt, Strategy
+from bilevel_toll.solvers.strategies.direct.evaluation import evaluation_refusal, submit_reply
+from bilevel_toll.solvers.strategy import Abilities, Attempt, Strategy
 
 Method = Callable[[ReplySearch], None]
-
-
-# The columns of each block's last solve. Only a solve for another objective starts from them, so that solves repeat.
-_generated: WeakKeyDictionary[Any, list[Column]] = WeakKeyDictionary()
 
 
 class LinearStrategy(Strategy):
     """A strategy whose `method` can be used again and again, for the same rows under other objectives."""
 
-    needs: ClassVar[type] = Priceable
+    needs: ClassVar[Abilities] = Priceable
 
     def decline(self, problem: Problem) -> Refusal | None:
         return linear_refusal(problem)
@@ -52,21 +49,33 @@ class LinearStrategy(Strategy):
 
 
 class ColumnGeneration(LinearStrategy):
+    """Where the leader chooses among the replies, the master is linear. Else it is the block's own equilibrium."""
+
     name = "column-generation"
-    summary = "generates the block's columns for a linear master, and closes the gap on those near the cheapest"
+    summary = "generates the block's paths or schedules as they are needed, until none is left that would gain"
+    needs = (Priceable, Evaluable)
 
     def decline(self, problem: Problem) -> Refusal | None:
+        if not _has_master(problem):
+            return evaluation_refusal(problem)
         if refusal := linear_refusal(problem):
             return refusal
         preferring = [b.name for b in problem.blocks if isinstance(b, Formulated) and b.prefers_formulation()]
         return passed_over(f"'{preferring[0]}' is small, or has been given a formulation") if preferring else None
 
+    def solve(self, problem: Problem, attempt: Attempt) -> None:
+        if _has_master(problem):
+            super().solve(problem, attempt)
+        else:
+            submit_reply(problem, attempt, lambda block: block.reply_by_labels(attempt))
+
     def method(self, leader: ScaledLeader, pricing: Pricing, *, again: bool) -> Method:
+        """Only a solve for another objective starts from the kept columns, so that solves of the model repeat."""
         generation, block = Generation(leader, pricing), leader.problem.blocks[0]
         if not again:
-            _generated[block] = generation.master.columns
+            pricing.keep(generation.master.columns)
             return generation.run
-        generation.master.add(_generated.pop(block, ()))
+        generation.master.add(pricing.kept())
 
         def run(search: ReplySearch) -> None:
             generation.run(search)
@@ -98,7 +107,7 @@ class Direct(LinearStrategy):
         relaxation = Relaxation(leader)
 
         def run(search: ReplySearch) -> None:
-            relaxation.glance(search)
+            relaxation.bound_quickly(search)
             if not search.over:
                 solve_formulation(search)
 
@@ -119,12 +128,16 @@ class Sequential(LinearStrategy):
         relaxation = Relaxation(leader)
 
         def run(search: ReplySearch) -> None:
-            relaxation.glance(search)
+            relaxation.bound_quickly(search)
             _take_turns(search)
             if not search.over:
                 relaxation.tighten(search, search.run)
 
         return run
+
+
+def _has_master(problem: Problem) -> bool:
+    return any(isinstance(block, Priceable) for block in problem.blocks)
 
 
 def _is_small(problem: Problem) -> bool:

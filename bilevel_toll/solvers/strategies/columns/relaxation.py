@@ -22,7 +22,7 @@ class Relaxation:
         self._program.add_rows(leader.matrix, leader.row_lower, leader.row_upper)
         self._pool: tuple[sparse.csr_array, Floats] | None = None
 
-    def glance(self, search: ReplySearch) -> None:
+    def bound_quickly(self, search: ReplySearch) -> None:
         """Bound the search by the rows that are in already, which ends its first round."""
         self._choose(search, search.run, whole=False)
         search.end_round("greedy")

@@ -114,9 +114,8 @@ class AttemptSearch(ReplySearch):
                 self.consider(pricing.held() or {})
 
     def end_round(self, step: str = "", **figures: Any) -> None:
-        self._pass_on(
-            submitting=clock() - self._checked_at >= SETTINGS.search_per_check * self._check_seconds or self.closed
-        )
+        is_due = clock() - self._checked_at >= SETTINGS.search_per_check * self._check_seconds
+        self._pass_on(submitting=is_due or self.closed)
         self._attempt.end_round(step, **figures)
 
     def finish(self) -> None:

@@ -78,6 +78,9 @@ class NamedMaster(CuttingPlane):
             return Refusal(cause, block)
         return block_refusal(problem, block)
 
+    def is_final(self, problem: Problem) -> bool:
+        return self.formulation == "big-m"
+
 
 def _separable(problem: Problem) -> tuple[FollowerBlock, Separable] | None:
     """The first block from whose replies cuts can be made, and what makes them."""

@@ -1,6 +1,8 @@
 """Few tolled links within the toll set: a search by linear programs, and the rows that help to prove it best."""
 
 import math
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,11 @@ from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import Search
+from bilevel_toll.solvers.numerics.moves import Moves, improvements
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel
+from bilevel_toll.solvers.strategies.direct.settings import SETTINGS
 from bilevel_toll.solvers.strategy import Attempt
-
-_STARTS = 6
-_REWEIGHTINGS = 6
 
 
 def booths_of(problem: Problem) -> list[tuple[Any, Any]]:
@@ -32,7 +33,10 @@ def booths_of(problem: Problem) -> list[tuple[Any, Any]]:
 
 
 class Thinning:
-    """Minimises weighted sums of the tolls, with weights that drive small tolls to zero, and then drops them singly."""
+    """A local search on the number of tolls, whose moves are linear programs.
+
+    It minimises weighted sums of the tolls, with weights that drive small ones to zero, and then drops tolls singly.
+    """
 
     def __init__(self, toll_set: Any, run: Run) -> None:
         self.toll_set, self.run, self.model = toll_set, run, toll_set.copy.model
@@ -45,55 +49,62 @@ class Thinning:
         rng, objective = np.random.default_rng(self.run.options.seed), self.toll_set.copy.problem.objective
         if objective is not None:
             objective.deactivate()
-        for start in range(self.run.options.starts or _STARTS):
+        for start in range(self.run.options.starts or SETTINGS.thinning_starts):
             weights = rng.lognormal(sigma=0.5 * bool(start), size=len(self.tolls))
-            if (values := self._reweighted(weights)) is None:
-                break
-            values = self._with_booths(self._dropped(weights, values))
-            if not self.toll_set.submit(values, attempt):
+            if (values := self._thinned(weights)) is None or not self.toll_set.submit(values, attempt):
                 break
             attempt.end_round("thinning")
         self._weighted.deactivate()
         if objective is not None:
             objective.activate()
 
-    def _solve(self) -> ComponentMap | None:
+    def _thinned(self, base: Floats) -> ComponentMap | None:
+        """Tolls and booths from one start, whose weights are `base`."""
+        if (values := self._solve(base, np.ones(base.size))) is None:
+            return None
+
+        def reweigh(here: ComponentMap) -> Iterator[ComponentMap]:
+            if (trial := self._solve(base, self._levels(here))) is not None:
+                yield trial
+
+        def drop(here: ComponentMap) -> Iterator[ComponentMap]:
+            """Each toll has one turn, smallest first. It may go even if one other link must then be tolled."""
+            levels = self._levels(here)
+            for index in untried:
+                if levels[index] and (trial := self._solve_without(self.tolls[index], base, levels)) is not None:
+                    yield trial
+
+        fewer = improvements(values, [Moves(reweigh)], self._has_fewer, lambda: self.run.stopped)
+        *_, values = values, *islice(fewer, SETTINGS.reweightings - 1)
+        untried = iter(np.argsort(self._levels(values), kind="stable").tolist())
+        *_, values = values, *improvements(values, [Moves(drop)], self._has_no_more, lambda: self.run.stopped)
+        return self._with_booths(values)
+
+    def _solve(self, base: Floats, levels: Floats) -> ComponentMap | None:
+        """Minimise the tangent at `levels` of Σ base · log(toll + a little), which is a smooth count of the tolls."""
+        weights = base / (0.01 + levels / (levels[levels > 0].mean() if levels.any() else 1.0))
+        self._weighted.set_value(sum(w * toll for w, toll in zip(weights.tolist(), self.tolls, strict=True)))
         solution = self.toll_set.settle(lambda: self._program.solve(self.run, relax=True), Search(self.run))
         return solution and solution.values
+
+    def _solve_without(self, toll: Any, base: Floats, levels: Floats) -> ComponentMap | None:
+        if self.run.stopped or bounds(toll)[0] > 0:
+            return None
+        upper = toll.upper
+        toll.setub(0.0)
+        values = self._solve(base, levels)
+        toll.setub(upper)
+        return values
 
     def _levels(self, values: ComponentMap) -> Floats:
         levels = np.array([values.get(toll, 0.0) for toll in self.tolls])
         return np.where(levels > self.toll_set.target.least_input, levels, 0.0)
 
-    def _weigh(self, base: Floats, levels: Floats) -> None:
-        """The tangent of Σ log(toll + a little), which is a smooth count of the tolls."""
-        weights = base / (0.01 + levels / (levels[levels > 0].mean() if levels.any() else 1.0))
-        self._weighted.set_value(sum(w * toll for w, toll in zip(weights.tolist(), self.tolls, strict=True)))
+    def _has_fewer(self, values: ComponentMap, other: ComponentMap) -> bool:
+        return self._count(values) < self._count(other)
 
-    def _reweighted(self, base: Floats) -> ComponentMap | None:
-        levels, best = np.ones(base.size), None
-        for _ in range(_REWEIGHTINGS):
-            self._weigh(base, levels)
-            values = self._solve()
-            if values is None or (best is not None and self._count(values) >= self._count(best)):
-                break
-            best, levels = values, self._levels(values)
-        return best
-
-    def _dropped(self, base: Floats, values: ComponentMap) -> ComponentMap:
-        """Try to do without each toll in turn, smallest first, even if one other link must then be tolled."""
-        self._weigh(base, self._levels(values))
-        for index in np.argsort(self._levels(values), kind="stable"):
-            toll, upper = self.tolls[index], self.tolls[index].upper
-            if self.run.stopped or bounds(toll)[0] > 0 or not self._levels(values)[index]:
-                continue
-            toll.setub(0.0)
-            trial = self._solve()
-            toll.setub(upper)
-            if trial is not None and self._count(trial) <= self._count(values):
-                values = trial
-                self._weigh(base, self._levels(values))
-        return values
+    def _has_no_more(self, values: ComponentMap, other: ComponentMap) -> bool:
+        return self._count(values) <= self._count(other)
 
     def _count(self, values: ComponentMap) -> int:
         return int(np.count_nonzero(self._levels(values)))

@@ -15,10 +15,7 @@ from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.run import Run
-
-_MOST_SOLVES = 200
-_CLEARANCE = 2e-7  # of a row's size: aiming inside an inequality lets a nearly converged answer hold it
-_ORDINARY = 0.01  # of the cost: what moving a row by its own size is first taken to be worth
+from bilevel_toll.solvers.strategies.direct.settings import SETTINGS
 
 
 def limited_optimum(planner: Planner, rows: LinearRows, run: Run) -> tuple[Floats | None, float]:
@@ -29,8 +26,8 @@ def limited_optimum(planner: Planner, rows: LinearRows, run: Run) -> tuple[Float
     sign, limit = 2.0 * side - 1, np.where(side, rows.ceiling[row], rows.floor[row])
     outputs, cost, bound = planner.least(np.zeros(rows.matrix.shape[1]), run)
     size = np.maximum(abs(limit), (abs(rows.matrix) @ abs(outputs))[row])
-    size, worth = np.where(size > 0, size, abs(outputs).max()), _ORDINARY * (abs(cost) or 1.0)
-    clearance = _CLEARANCE * ((rows.floor < rows.ceiling)[row] & (limit != 0))
+    size, worth = np.where(size > 0, size, abs(outputs).max()), SETTINGS.row_worth * (abs(cost) or 1.0)
+    clearance = SETTINGS.clearance * ((rows.floor < rows.ceiling)[row] & (limit != 0))
     best, least = None, math.inf
 
     def loss(multipliers: Floats) -> tuple[float, Floats]:
@@ -44,7 +41,7 @@ def limited_optimum(planner: Planner, rows: LinearRows, run: Run) -> tuple[Float
             best, least = found, paid
         return (cost - paid) / worth - multipliers @ (excess + clearance), -(excess + clearance)
 
-    settings = {"maxfun": _MOST_SOLVES, "ftol": 0.0, "gtol": _CLEARANCE / 4, "maxls": 10}
+    settings = {"maxfun": SETTINGS.dual_solves, "ftol": 0.0, "gtol": SETTINGS.clearance / 4, "maxls": 10}
     with suppress(OutOfTime):
         minimize(loss, np.zeros(row.size), jac=True, method="L-BFGS-B", bounds=[(0, None)] * row.size, options=settings)
     return best, bound

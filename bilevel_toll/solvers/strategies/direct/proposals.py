@@ -20,6 +20,8 @@ _SAME = 1e-7  # objectives that differ by this share count as equal
 
 
 class SupportedProposals(Strategy):
+    """It has no row in the catalogue. `toll-set` runs it, and it opens for `sos1` and `scholtes`."""
+
     name = "supported-proposals"
     summary = "the system optimum and other promising flows, with the linear program of the tolls that support them"
     needs = Supportable

@@ -38,10 +38,8 @@ class Support:
 
     def values(self, proposal: Proposal, run: Run) -> ComponentMap | None:
         """Values for all the variables that produce the proposal and hold the leader's rows, or None."""
-        values, point = (
-            ComponentMap(zip(self._outputs, proposal.outputs.tolist(), strict=True)),
-            np.clip(0.0, *self._box),
-        )
+        values = ComponentMap(zip(self._outputs, proposal.outputs.tolist(), strict=True))
+        point = np.clip(0.0, *self._box)
         if proposal.inputs is not None:
             point[self._plain[self._plain >= 0]] = proposal.inputs[self._plain >= 0]
         elif (self.lowest >= 0).all():

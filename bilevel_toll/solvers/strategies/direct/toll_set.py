@@ -4,11 +4,13 @@ With the flows held there, those tolls are a polyhedron. Its rows are added as t
 
 Where no row holds it there but the objective is its welfare, any such tolls that meet the leader's rows are optimal. So
 they are sought briefly. If there are none, that proves nothing, and the other strategies run.
+
+A `Supportable` block has listed its paths, so it hands over each target with all its rows at once: see `proposals`.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.abilities.steerable import Steerable, Target
+from bilevel_toll.core.abilities.supportable import Supportable
 from bilevel_toll.core.algebra.expressions import is_number, load, minimised, nearest_allowed, substitute
 from bilevel_toll.core.algebra.rows import Row
 from bilevel_toll.core.problem import Problem
@@ -27,34 +30,13 @@ from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearModel, Solution, has_ordered_sets, is_linear_model, optimize
 from bilevel_toll.solvers.strategies.direct.booths import Thinning, booths_of, define_booth_cuts
+from bilevel_toll.solvers.strategies.direct.proposals import SupportedProposals
+from bilevel_toll.solvers.strategies.direct.settings import SETTINGS
 from bilevel_toll.solvers.strategies.kkt.complementarity import define_sos1
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
-_MARGINS = (0.0, 1e-5, 1e-3)
 _PINNED = 1e-10  # of the welfare's terms: the flows can move by about the square root of this
 _SEVERAL_OPTIMA = "Links of constant cost may leave several system optima, and only the tolls for one were searched."
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How long the toll set is searched. Each share is of the time that is left.
-
-    Attributes:
-        thinning: For the search for few booths. The rest goes to the proof.
-        proof_seconds: For that proof, which may never end, without a time limit.
-        brief: For a try where no row holds the flows. It is lost if no tolls bring about the optimum.
-        brief_seconds: The same, in seconds.
-        tollable: The least share of the links that need a toll of their own for such a try to have a chance.
-    """
-
-    thinning: float = 0.7
-    proof_seconds: float = 20.0
-    brief: float = 0.2
-    brief_seconds: float = 10.0
-    tollable: float = 0.7
-
-
-EFFORT = Effort()
 
 
 class _Floor(NamedTuple):
@@ -66,10 +48,12 @@ class _Floor(NamedTuple):
 
 class OverTollSet(Strategy):
     name = "toll-set"
-    summary = "the system optimum, then the best tolls that bring it about, with rows for paths as they are needed"
-    needs = Steerable
+    summary = "the system optimum or other promising flows, then the best tolls that bring them about"
+    needs = (Steerable, Supportable)
 
     def decline(self, problem: Problem) -> Refusal | None:
+        if not _is_steered(problem):
+            return SupportedProposals().decline(problem)
         has_floor = _floor(problem) is not None
         if not (has_floor or _may_reach_optimum(problem)):
             return unrelated("no row holds the drivers at the system optimum")
@@ -84,14 +68,23 @@ class OverTollSet(Strategy):
         return None
 
     def is_brief(self, problem: Problem) -> bool:
-        return _floor(problem) is None
+        return _is_steered(problem) and _floor(problem) is None
+
+    def is_final(self, problem: Problem) -> bool:
+        return _is_steered(problem) and _floor(problem) is not None
+
+    def close(self, problem: Problem, attempt: Attempt) -> None:
+        if not _is_steered(problem):
+            SupportedProposals().close(problem, attempt)
 
     def prepare(self, problem: Problem, run: Run) -> object:
-        if (floor := _floor(problem)) is not None:
+        if _is_steered(problem) and (floor := _floor(problem)) is not None:
             _require_optimum(problem, floor, run)
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
+        if not _is_steered(problem):
+            return SupportedProposals().solve(problem, attempt)
         if (floor := _floor(problem)) is None:
             return _try_briefly(problem, attempt)
         _require_optimum(problem, floor, attempt.run)
@@ -103,7 +96,7 @@ class OverTollSet(Strategy):
         attempt.notes += [target.caveat] if target.caveat else []
         _try_marginal_tolls(problem, attempt, target)
         exact = None
-        for margin in _MARGINS:
+        for margin in SETTINGS.margins:
             if attempt.closed or attempt.run.stopped or not problem.leader_variables:
                 return None
             toll_set, rejected = TollSet(problem, target, margin, floor.row), attempt.rejected
@@ -111,12 +104,12 @@ class OverTollSet(Strategy):
             if not toll_set.booths:
                 toll_set.optimise(attempt, attempt.run)
             elif is_linear_model(toll_set.copy.model):
-                Thinning(toll_set, attempt.run.part(EFFORT.thinning)).search(attempt)
+                Thinning(toll_set, attempt.run.part(SETTINGS.thinning_share)).search(attempt)
             if attempt.rejected is rejected:
                 break
         if exact and exact.booths:
             define_booth_cuts(exact)
-            run = attempt.run.part(seconds=math.inf if attempt.run.options.time_limit else EFFORT.proof_seconds)
+            run = attempt.run.part(seconds=math.inf if attempt.run.options.time_limit else SETTINGS.proof_seconds)
             exact.optimise(attempt, run)
             attempt.cut_short = run.stop_reason
         return None
@@ -196,10 +189,10 @@ def _try_briefly(problem: Problem, attempt: Attempt) -> None:
     """Submit tolls that bring about the system optimum within the leader's rows, if a linear program finds any."""
     run, rejected = attempt.run, attempt.rejected
     if run.options.strategy == "auto":
-        run = run.part(EFFORT.brief, seconds=EFFORT.brief_seconds)
+        run = run.part(SETTINGS.brief_share, seconds=SETTINGS.brief_seconds)
     if not (target := _optimum(problem).target(run)).converged:
         return
-    for margin in _MARGINS:
+    for margin in SETTINGS.margins:
         if run.stopped or not is_linear_model((toll_set := TollSet(problem, target, margin, None)).copy.model):
             break
         solution = toll_set.settle(partial(LinearModel(toll_set.copy.model).solve, run), Search(run))
@@ -212,6 +205,10 @@ def _try_briefly(problem: Problem, attempt: Attempt) -> None:
             if attempt.closed or attempt.bound is None:
                 break
     attempt.rejected = rejected
+
+
+def _is_steered(problem: Problem) -> bool:
+    return any(isinstance(block, Steerable) for block in problem.blocks)
 
 
 def _optimum(problem: Problem) -> Any:
@@ -254,7 +251,7 @@ def _may_reach_optimum(problem: Problem) -> bool:
         return False
     tolls = problem.inputs[0]
     free = min(len(problem.leader_variables), sum(not is_number(toll) for toll in tolls))
-    if free < EFFORT.tollable * len(tolls):
+    if free < SETTINGS.tollable * len(tolls):
         return False
     found = _in_welfare(minimised(problem.objective), _optimum(problem).measures())
     return found is not None and found[0] < 0

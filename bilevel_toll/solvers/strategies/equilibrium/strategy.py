@@ -18,6 +18,9 @@ class BestRepliesInTurn(Strategy):
             return unrelated("no leaders compete")
         return unrelated("a regulator decides before the leaders") if problem.leader_variables else None
 
+    def is_final(self, problem: Problem) -> bool:
+        return True
+
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         """Nothing is chosen but the equilibrium, so one whose every reply is proved leaves no gap."""
         (game,) = problem.blocks
