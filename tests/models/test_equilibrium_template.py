@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 import bilevel_toll as bt
+from bilevel_toll.followers.traffic.assigning import TrafficAssigner
 from bilevel_toll.followers.traffic.certificate import check
 from bilevel_toll.io.study import read_study
 from bilevel_toll.models import equilibrium
@@ -39,6 +40,18 @@ def test_flows_that_were_cut_short_are_not_called_optimal():
     result = bt.run_study(NINE_NODE, callback=lambda _: True)
     assert (result.status, result.stop_reason) == ("feasible", "callback")
     assert "short of" in result.notes[0]
+
+
+def test_the_certificate_believes_nothing_that_an_assignment_says_of_itself(monkeypatch):
+    assign = TrafficAssigner.assign
+
+    def with_extra_flow(*arguments):
+        found = assign(*arguments)
+        return found._replace(outputs=found.outputs + 2 * np.eye(found.outputs.size)[4])
+
+    monkeypatch.setattr(TrafficAssigner, "assign", with_extra_flow)
+    result = bt.run_study(NINE_NODE)
+    assert not result.verified and result.certificate.residuals["flow_distance"] > 1e-4
 
 
 def test_the_check_rejects_other_flows():

@@ -249,6 +249,16 @@ def test_a_model_over_generated_paths_claims_no_bound_from_them(monkeypatch):
         pricing.solve(problem, strategy="sos1")
 
 
+def test_a_model_with_too_many_paths_to_list_is_still_solved(monkeypatch):
+    problem = grid_problem(0, DEMANDS["logit"], **TARIFFS[2])
+    over_all_paths = pricing.solve(problem).objective
+    monkeypatch.setattr("bilevel_toll.models.nonlinear_pricing.model._ALL_LISTED", 0)
+    monkeypatch.setattr("bilevel_toll.models.nonlinear_pricing.model._MOST_LISTED", 0)
+    model = pricing.build(problem)
+    assert not model.path_flow
+    assert pricing.solve(problem, model=model).objective == pytest.approx(over_all_paths)
+
+
 def test_a_row_on_path_flows_cannot_be_met_by_paths_that_are_not_listed(monkeypatch):
     monkeypatch.setattr("bilevel_toll.models.nonlinear_pricing.model._ALL_LISTED", 0)
     model = pricing.build(grid_problem(0, DEMANDS["fixed"], pieces=[[0, 0]]))
