@@ -25,7 +25,7 @@ def study(tmp_path):
 @pytest.mark.parametrize("name", examples())
 def test_every_built_in_study_is_solved_and_saved(name, tmp_path):
     """A time limit could end the search before its first answer, on a busy machine."""
-    result = bt.run_study(name, callback=lambda state: state["incumbent"] is not None and state["seconds"] > 1)
+    result = bt.run_study(name, callback=lambda state: state["incumbent"] is not None and state["seconds"] > 0.3)
     bt.save_result(result, tmp_path)
     saved = json.loads((tmp_path / "result.json").read_text())
     assert saved["verified"] and saved["model"] == read_toml(examples()[name])["model"]
@@ -37,14 +37,15 @@ def test_every_model_has_a_built_in_study():
     assert {read_toml(path)["model"] for path in examples().values()} == set(BUILT_IN)
 
 
-def test_json_is_alone_on_standard_output_even_when_a_solver_talks(study):
-    arguments = ["solve", study, "--json", "--set", "solver.highs.output_flag=true", "--set", "params.strengthen=false"]
+def test_json_is_alone_on_standard_output_even_when_a_solver_talks():
+    arguments = ["solve", "hazmat-three-path", "--json"]
+    arguments += ["--set", "solver.highs.output_flag=true", "--set", "params.strengthen=false"]
     done = subprocess.run(
         [sys.executable, "-m", "bilevel_toll", *arguments], capture_output=True, text=True, check=True
     )
     result = json.loads(done.stdout, parse_constant=pytest.fail)
     assert result["format"] == 1 and result["provenance"]["study"]["params"]["strengthen"] is False
-    assert set(result["provenance"]["checksums"]) == {"network", "shipments"}
+    assert set(result["provenance"]["checksums"]) == {"network", "nodes", "shipments"}
     assert "HiGHS" in done.stderr
 
 

@@ -87,7 +87,7 @@ def test_the_toll_set_reaches_the_optimum_within_the_rows(spelling):
 
 def test_others_run_if_no_tolls_reach_the_optimum():
     """With a subsidy of 0.2 on road 1 and flows f and 10 − f, a neutral toll is 0.2·f / (10 − f), and f = 4.17157."""
-    result, flow = bt.solve(neutral_tolls("plain", 0.2), time_limit=20), 7 - 8**0.5
+    result, flow = bt.solve(neutral_tolls("plain", 0.2), time_limit=20, starts=2), 7 - 8**0.5
     assert result.verified
     assert result.objective == pytest.approx(flow * (10 + flow) + (10 - flow) * (18 - flow), rel=1e-5)
 

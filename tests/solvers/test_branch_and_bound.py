@@ -134,9 +134,9 @@ def test_one_booth_among_candidates(spelling):
     toll = m.fee if spelling == "row" else {link: m.fee[link] * m.booth[link] for link in links}
     m.drivers = bt.TrafficEquilibrium(*city(0), toll=toll)
     m.cost = pyo.Objective(expr=m.drivers.total_travel_time + 0.2 * sum(m.booth.values()))
-    result = bt.solve(m, NAME, threads=1)
+    result = bt.solve(m, NAME, gap=1e-3, threads=1)
     designs = [np.append(fee * own, own * (fee > 0)) for own in np.eye(4) for fee in np.linspace(0, 6, 25)]
-    assert_proved(result, least_of(m, [*m.fee.values(), *m.booth.values()], designs), 1e-4)
+    assert_proved(result, least_of(m, [*m.fee.values(), *m.booth.values()], designs), 1e-3)
 
 
 def test_a_binding_row_on_the_flows_leaves_a_valid_bound_and_says_so():

@@ -34,7 +34,7 @@ def test_booths_with_free_levels_match_the_global_solve(seed):
     model.needs_booth = pyo.Constraint([1, 2, 5], rule=lambda m, link: m.toll[link] <= 20 * m.booth[link])
     model.few = pyo.Constraint(expr=sum(model.booth.values()) <= 2)
     model.goal.set_value(model.goal.expr - sum(model.booth.values()))
-    bt.testing.assert_strategies_agree(model, ["neighbourhood", "sos1"])
+    bt.testing.assert_strategies_agree(model, ["neighbourhood", "sos1"], starts=2)
 
 
 @pytest.mark.parametrize("budget", [3, 4, 6])

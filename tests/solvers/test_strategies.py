@@ -24,8 +24,8 @@ def test_every_strategy_that_accepts_a_published_problem_solves_it(name):
             continue
         is_slow_search = strategy in ("neighbourhood", "sensitivity", "evolution", "coordinate", "search")
         is_slow_search |= strategy.startswith("ascent")
-        limits = {"time_limit": 0.3} if is_slow_search else {"time_limit": 20, "starts": 4 if name in LINEAR else 12}
-        result = bt.solve(case.build(), strategy, **limits)
+        seconds, starts = (0.3, 2) if is_slow_search else (20, 4 if name in LINEAR else 12)
+        result = bt.solve(case.build(), strategy, time_limit=seconds, starts=starts)
         ran.append(strategy)
         if is_slow_search and result.status == "no_solution":  # it has met no decision that the followers answer
             continue
