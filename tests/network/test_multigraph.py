@@ -17,6 +17,7 @@ def test_distances_are_floyd_and_warshalls_with_parallel_free_and_shut_links(see
 
     graph = Multigraph(tail, head, nodes)
     assert np.array_equal(graph.search(cost, np.arange(nodes)), least)
+    assert np.array_equal(graph.search(cost, list(range(nodes))), least)  # a short list is searched without SciPy
     assert np.array_equal(graph.reversed.search(cost, np.arange(nodes)), least.T)
     links = graph.cheapest_links(cost)
     assert sorted(zip(tail[links], head[links], strict=True)) == sorted(set(zip(tail, head, strict=True)))
