@@ -41,9 +41,11 @@ def report(problem: Problem, model: Any, result: Result, run: Run) -> Result:
         "tolled_links": int(np.any(list(outcome.tolls.values()), axis=0).sum()),
     }
     listed = result.tables["variables"]
-    added = listed[~listed.variable.isin([toll.name for toll in model.toll.values()])].reset_index(drop=True)
+    is_added = ~np.isin(listed["variable"].tolist(), [toll.name for toll in model.toll.values()])
     result.tables = {"shipments": shipment_table(outcome, untolled), "links": link_table(problem, outcome, untolled)}
-    result.tables |= problem.graph.node_tables() | ({"variables": added} if len(added) else {})
+    result.tables |= problem.graph.node_tables()
+    if is_added.any():
+        result.tables["variables"] = listed[is_added].reset_index(drop=True)
     return result
 
 

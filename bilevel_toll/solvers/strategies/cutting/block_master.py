@@ -159,6 +159,8 @@ class BlockMaster:
         if (known < leader.lower[:size] - room).any() or (known > leader.upper[:size] + room).any():
             return None
         if size == leader.cost.size:
+            if not leader.row_lower.size:
+                return known
             rows, room = leader.matrix @ known, _NOISE * (1 + abs(leader.matrix) @ abs(known))
             return known if ((rows >= leader.row_lower - room) & (rows <= leader.row_upper + room)).all() else None
         if not leader.cost[size:].any() and leader.cost[:size] @ known + leader.offset >= cutoff:
