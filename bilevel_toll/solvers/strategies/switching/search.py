@@ -147,7 +147,7 @@ class _LocalSearch:
         for count, better in enumerate(improvements(design, [passes], _gains_more, evaluator.stopped), 1):
             hope = better.net_gain + EFFORT.hopeful_passes * (better.net_gain - design.net_gain)
             design = better
-            if count > 2 and hope < evaluator.best.net_gain - EFFORT.contending * evaluator.worth:
+            if count > 2 and hope < evaluator.best.net_gain - EFFORT.hopeful_lag * evaluator.worth:
                 break
         return design
 
@@ -196,7 +196,7 @@ class _LocalSearch:
         Say whether it has become the best design.
         """
         evaluator, record = self.evaluator, self.evaluator.best
-        least = record.net_gain - EFFORT.contending * evaluator.worth
+        least = record.net_gain - EFFORT.rival_lag * evaluator.worth
         self._rivals = [
             rival
             for rival in map(evaluator.revalued, self._rivals)

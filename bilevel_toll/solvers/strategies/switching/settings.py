@@ -18,7 +18,8 @@ class Effort:
         perturbations: Random changes to the levels in one polish, since the same switches have several optima.
         second_looks: Moves whose levels are fitted although they lost at first sight.
         hopeful_passes: A start is left when so many more passes like the last would not bring it up to the best.
-        contending: A design that trails the best by less than this share of the most to be gained is worth more work.
+        hopeful_lag: The share of the most to be gained by which it may then still trail.
+        rival_lag: The same share for a start's last design, if it is to be regrown.
         unlike: The share of the levels in use in which two designs must differ, for both to be regrown.
         rival_patience: Times the failures that end the best design's regrowing, since a rival has only one turn.
     """
@@ -30,7 +31,8 @@ class Effort:
     perturbations: int = 6
     second_looks: int = 4
     hopeful_passes: int = 6
-    contending: float = 0.05
+    hopeful_lag: float = 0.05
+    rival_lag: float = 0.02
     unlike: float = 0.3
     rival_patience: int = 2
 
