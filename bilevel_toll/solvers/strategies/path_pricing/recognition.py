@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from bilevel_toll.core.algebra.expressions import bounds
 from bilevel_toll.core.algebra.linear import Columns, Linear
+from bilevel_toll.core.algebra.networks import network_factors
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
@@ -120,45 +121,27 @@ def _network(follower: FollowerProblem) -> tuple[Any, Any, Floats] | None:
 
     A network may leave out one node's row, which the others imply.
     """
-    entries: list[list[tuple[int, int]]] = [[] for _ in follower.variables]
-    supply: list[float] = []
+    signs, supply = [], []
     for row, form in follower.forms.items():
         sizes = [abs(value) for value in form.linear.values()] if form.is_numeric else []
         if not (row.is_equality and sizes) or max(sizes) - min(sizes) > _ALIKE * sizes[0]:
             return None
-        for arc, value in form.linear.items():
-            entries[arc].append((len(supply), 1 if value > 0 else -1))
+        signs.append({arc: math.copysign(1.0, value) for arc, value in form.linear.items()})
         supply.append((row.lower - form.constant) / sizes[0])
-    if any(len(ends) not in (1, 2) for ends in entries):
+    matrix = Columns(follower.variables).matrix(signs)
+    if (orientation := network_factors(matrix)) is None or not abs(matrix).sum(axis=0).all():
         return None
-    sign, part_of = _orientation(entries, len(supply))
-    tail, head, missing = np.zeros(len(entries), int), np.zeros(len(entries), int), dict[int, int]()
-    for arc, ends in enumerate(entries):
-        nodes = {sign[node] * value: node for node, value in ends}
-        if len(nodes) < len(ends):
-            return None
-        if len(ends) == 1:
-            other = missing.setdefault(part_of[ends[0][0]], len(supply) + len(missing))
-            nodes = {1: other, -1: other} | nodes
-        tail[arc], head[arc] = nodes[1], nodes[-1]
-    known = sign * np.array(supply, dtype=float)
-    implied = [-math.fsum(known[part_of == part]) for part in missing]
-    total = np.append(known, implied)
-    return tail, head, np.where(abs(total) > _ALIKE * abs(known).max(), total, 0.0)
 
+    # Each connected part gains a node for the row that it may have left out.
+    count, part_of = connected_components(abs(matrix) @ abs(matrix).T, directed=False)
+    known, entries = orientation * supply, matrix.tocoo()
+    is_tail = orientation[entries.row] * entries.data > 0
+    tail = np.zeros(matrix.shape[1], int)
+    tail[entries.col] = known.size + part_of[entries.row]
+    head = tail.copy()
+    tail[entries.col[is_tail]], head[entries.col[~is_tail]] = entries.row[is_tail], entries.row[~is_tail]
+    total = np.append(known, [-math.fsum(known[part_of == part]) for part in range(count)])
 
-def _orientation(entries: list[list[tuple[int, int]]], rows: int) -> tuple[Any, Any]:
-    """A sign for each row that gives each variable opposite entries, if there is one, and the row's connected part."""
-    neighbours = defaultdict(list)
-    for (one, first), (other, second) in (ends for ends in entries if len(ends) == 2):
-        neighbours[one].append((other, -first * second))
-        neighbours[other].append((one, -first * second))
-    sign, part_of = np.zeros(rows, int), np.zeros(rows, int)
-    for root in range(rows):
-        waiting = [] if sign[root] else [(root, 1)]
-        while waiting:
-            row, side = waiting.pop()
-            if not sign[row]:
-                sign[row], part_of[row] = side, root
-                waiting += [(other, side * relative) for other, relative in neighbours[row]]
-    return sign, part_of
+    in_use, ends = np.unique([tail, head], return_inverse=True)
+    tail, head = ends.reshape(2, -1)
+    return tail, head, np.where(abs(total) > _ALIKE * abs(known).max(), total, 0.0)[in_use]
