@@ -128,10 +128,9 @@ class _LocalSearch:
                 solves, record = max(EFFORT.solves, EFFORT.patience * spent), evaluator.best.net_gain
             is_enough = count >= max(switches, EFFORT.polish_every) or (count >= EFFORT.starts and spent >= solves)
             is_last = count == self.options.starts if self.options.starts else is_enough
-            is_due = count % EFFORT.polish_every == 0
+            if is_due := count % EFFORT.polish_every == 0:
+                self._regrow_rival()
             if (is_last or is_due or is_large) and evaluator.best is not polished:
-                polished = self.polish()
-            if is_due and self._regrow_rival():
                 polished = self.polish()
             if is_last or evaluator.stopped():
                 break
@@ -169,10 +168,7 @@ class _LocalSearch:
             if (level := self.generator.mirrored(evaluator.best.level)) is not None:
                 evaluator.settle(fit(evaluator, trim(evaluator, evaluator.evaluate(level, evaluator.best)), steps=6))
             for _ in range(EFFORT.perturbations):
-                best = evaluator.best
-                level = best.level + self.random.normal(0, 0.15 * evaluator.typical) * best.used
-                level = np.where(level < evaluator.switches.least, abs(level), level)
-                fit(evaluator, evaluator.evaluate(level, best, evaluator.rough), steps=6)
+                self._perturbed(evaluator.best)
             refine(evaluator, evaluator.best, np.flatnonzero(evaluator.best.setting.open), solves=40)
             self._enforce_rows()
             before = evaluator.best.net_gain
@@ -190,11 +186,8 @@ class _LocalSearch:
                 reached.append(self.evaluator.settle(self.improve(moved, damping)))
         return max(reached, key=lambda design: design.net_gain)
 
-    def _regrow_rival(self) -> bool:
-        """Take the best contender that is unlike those regrown so far, and regrow and move it in turn while it gains.
-
-        Say whether it has become the best design.
-        """
+    def _regrow_rival(self) -> None:
+        """Regrow and move in turn, while that gains, the best close rival that is unlike those regrown so far."""
         evaluator, record = self.evaluator, self.evaluator.best
         least = record.net_gain - EFFORT.rival_lag * evaluator.worth
         self._rivals = [
@@ -203,19 +196,29 @@ class _LocalSearch:
             if rival.net_gain > least and all(_is_unlike(rival, other) for other in (record, *self._regrown))
         ]
         if not self._rivals:
-            return False
+            return
         rival = max(self._rivals, key=lambda design: design.net_gain)
         self._regrown.append(rival)
-        while evaluator.best is record and not evaluator.stopped():
-            if (grown := self._regrow(rival, EFFORT.rival_patience)).net_gain <= rival.net_gain + evaluator.progress:
-                break
-            rival = self._move_widely(grown)
-        return evaluator.best is not record
+        failures = 0
+        while failures < EFFORT.rival_patience and evaluator.best is record and not evaluator.stopped():
+            grown = self._regrow(rival)
+            is_new = grown.net_gain > rival.net_gain + evaluator.progress
+            moved = self._move_widely(grown if is_new else self._perturbed(grown))  # other levels suggest other moves
+            reached = max(grown, moved, key=lambda design: design.net_gain)
+            failures = 0 if reached.net_gain > rival.net_gain + evaluator.progress else failures + 1
+            rival = reached
 
-    def _regrow(self, design: Design, patience: int = 1) -> Design:
+    def _perturbed(self, design: Design) -> Design:
+        """The same switches, with their levels fitted from a random point nearby."""
+        evaluator = self.evaluator
+        level = design.level + self.random.normal(0, 0.15 * evaluator.typical) * design.used
+        level = np.where(level < evaluator.switches.least, abs(level), level)
+        return fit(evaluator, evaluator.evaluate(level, design, evaluator.rough), steps=6)
+
+    def _regrow(self, design: Design) -> Design:
         """Regrow a design until that has failed several times in a row, and more often for a larger one."""
         evaluator, failures = self.evaluator, 0
-        while failures < patience * (2 + design.used.sum() // 5) and not evaluator.stopped():
+        while failures < 2 + design.used.sum() // 5 and not evaluator.stopped():
             before, record = design, evaluator.best
             if (grown := regrow(evaluator, design, self.random)).net_gain > design.net_gain:
                 design = evaluator.settle(grown)

@@ -21,7 +21,7 @@ class Effort:
         hopeful_lag: The share of the most to be gained by which it may then still trail.
         rival_lag: The same share for a start's last design, if it is to be regrown.
         unlike: The share of the levels in use in which two designs must differ, for both to be regrown.
-        rival_patience: Times the failures that end the best design's regrowing, since a rival has only one turn.
+        rival_patience: Rounds of regrowing and moves in a row that may bring a rival nothing.
     """
 
     starts: int = 16
