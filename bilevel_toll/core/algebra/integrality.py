@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.algebra.expressions import bounds
+from bilevel_toll.core.algebra.expressions import bounds, interval
 from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.linear import Columns
 from bilevel_toll.core.algebra.networks import network_factors
@@ -23,7 +23,8 @@ def has_whole_vertices(variables: list[Any], forms: dict[Row, Form]) -> bool:
     for row, form in forms.items():
         if not form.has_fixed_coefficients:
             return False
-        if not form.linear:
+        least, most = interval(row.body)
+        if not form.linear or (row.lower <= least and most <= row.upper):
             continue
         entries = np.array(list(form.linear.values()), dtype=float)
         unit = abs(entries[0])
