@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core.base.block import ScalarBlock
@@ -22,8 +22,8 @@ class FollowerBlock(Guarded, ScalarBlock):
     for an ability, such as `Differentiable`, and never for its type.
     """
 
-    kind: ClassVar[str] = "implicit"  # how `explain` describes it
-    fault: ClassVar[str] = "does not hold a true reply"  # what the certificate says of it when `verify` fails
+    kind: str = "implicit"  # how `explain` describes it
+    fault: str = "does not hold a true reply"  # what the certificate says of it when `verify` fails
 
     def __init__(self) -> None:
         super().__init__(concrete=True)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import DataError, suggest
-from bilevel_toll.report import decision_maps, freight_charts, impact_maps, maps, pricing_charts, search_charts
+from bilevel_toll.report import decision_maps, freight_charts, impact_maps, maps, pricing_charts, rivals, search_charts
 from bilevel_toll.report.canvas import Drawing
 
 
@@ -13,7 +13,7 @@ def drawings(result: Result) -> dict[str, Drawing]:
     """Every figure that the result has the data for, by name, with the main one first."""
     found = {
         name: drawing
-        for family in (pricing_charts, decision_maps, maps, impact_maps, freight_charts, search_charts)
+        for family in (rivals, pricing_charts, decision_maps, maps, impact_maps, freight_charts, search_charts)
         for name, drawing in family.drawings(result)
     }
     single_point = "curve" in found and len(result.tables["curve"]) == 1

@@ -29,7 +29,16 @@ def unit_of(result: Result, key: str) -> str:
 def headline(result: Result) -> str:
     if result.objective is None or not result.verified:
         return _no_answer(result)
+    if "leaders" in result.tables and result.provenance.get("objective") is None:
+        return _equilibrium(result)
     return " ".join(filter(None, (_finding(result, result.objective), _comparison(result), _proof(result))))
+
+
+def _equilibrium(result: Result) -> str:
+    found = f"An equilibrium of {counted(len(result.tables['leaders']), 'leader')} was found."
+    if result.status == "optimal":
+        return f"{found} It is proved that none of them can do better alone."
+    return f"{found} None of them did better when it was solved again, but that is not proved."
 
 
 def _amount(result: Result, value: float, key: str = "objective") -> str:

@@ -13,8 +13,13 @@ if TYPE_CHECKING:
 class Response(Protocol):
     """A block's reply, kept warm as its inputs move. Arrays follow the order of `inputs()` and `outputs()`."""
 
-    span: Floats  # for each input, a change that would alter every choice, such as a toll as dear as a whole trip
-    useful: Floats  # for each input, the size of an ordinary change
+    @property
+    def span(self) -> Floats:
+        """For each input, a change that would alter every choice, such as a toll as dear as a whole trip."""
+
+    @property
+    def useful(self) -> Floats:
+        """For each input, the size of an ordinary change."""
 
     def respond(self, inputs: Floats, gap: float, run: Run) -> Floats | None:
         """The outputs, to this relative gap. None if there is no reply, or the run stops first."""

@@ -48,11 +48,12 @@ class WarmPrograms:
         assert first is not None
         is_same = program.matrix is first.matrix and np.array_equal(program.cost, first.cost)
         if is_same and np.array_equal(program.box, first.box) and np.isfinite(program.box[program.cost != 0]).all():
-            arrays = MixedProgram(program.cost, *program.box.T, program.integer, program.matrix, *program.limits.T)
+            (lower, upper), (floor, ceiling) = program.box.T, program.limits.T
+            arrays = MixedProgram(program.cost, lower, upper, program.integer, program.matrix, floor, ceiling)
             self._tree = self._tree or Repeated(arrays, run, _MOST_PLAIN_NODES)
             self._tree.run = run
             with suppress(SolverError, OutOfTime):
-                point = self._tree.solve(*program.limits.T)
+                point = self._tree.solve(floor, ceiling)
                 return MatrixSolution("infeasible") if point is None else MatrixSolution("optimal", values=point)
         self._is_plain = run.stopped
         return MatrixSolution("unknown")

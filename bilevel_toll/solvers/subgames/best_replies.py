@@ -56,7 +56,7 @@ class Contender:
         self.player, self.name = player, player.name
         self.decisions = [player.user(twin) for twin in own if twin in problem.parameters or player.user(twin) in seen]
         self.sizes = np.array([ordinary_size(player.twin(variable)) for variable in self.decisions])
-        self._ranges = [problem.box.get(player.twin(variable)) or bounds(variable) for variable in self.decisions]
+        self.ranges = [problem.box.get(player.twin(variable)) or bounds(variable) for variable in self.decisions]
         self._cost = player.for_user(minimised(problem.objective))
         self._rows = [row.with_body(player.for_user(row.body)) for row in problem.rows]
         self._descends = True  # until that strategy has declined its problem
@@ -97,7 +97,7 @@ class Contender:
 
     def start(self, rng: np.random.Generator | None) -> Iterator[tuple[Any, float]]:
         """Its decisions' present values, or random ones."""
-        for variable, size, (lower, upper) in zip(self.decisions, self.sizes, self._ranges, strict=True):
+        for variable, size, (lower, upper) in zip(self.decisions, self.sizes, self.ranges, strict=True):
             value = min(max(variable.value or 0.0, lower), upper)
             if rng is not None:
                 reach = 2 * max(size, abs(value))

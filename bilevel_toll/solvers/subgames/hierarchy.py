@@ -51,10 +51,8 @@ class Hierarchy(SolvedSubgame):
         super().__init__([root], [player.problem])
         self.player, self.variables = player, self.outputs()
         self._costs = [player.for_user(minimised(player.problem.objective))]  # a block would adopt a bare variable
-        levels = (player.problem, *player.problem.followers)
-        self.rows = [
-            row.with_body(player.for_user(row.body)) for level in levels for row in level.rows if row.is_equality
-        ]
+        rows = [*player.problem.rows, *(row for follower in player.problem.followers for row in follower.rows)]
+        self.rows = [row.with_body(player.for_user(row.body)) for row in rows if row.is_equality]
         self.is_exact = _is_exact(player.problem)
         self._solved: dict[tuple[float, ...], Outcome] = {}
 

@@ -98,6 +98,7 @@ class PlayerModel:
         They are in the user's variables. Those that are not `free` count as their present values.
         """
         objective, block = self.problem.objective, add_block(self._model, "ties")
+        assert objective is not None
         leaves = {id(v): v.value for v in variables_in([goal, *(row.body for row in rows)])}
         leaves |= {id(variable): self.twin(variable) for variable in self.free}
         block.goal, block.rows = pyo.Objective(expr=substitute(goal, leaves)), pyo.ConstraintList()

@@ -42,11 +42,7 @@ class SolvedSubgame(Subgame):
         followers = [player for player in self.players if isinstance(player, FollowerData)]
         unlisted = {id(variable) for block in self.blocks for variable in block.component_data_objects(pyo.Var)}
         names = {id(dual): f"dual({row.name})" for follower in followers for row, dual in follower._duals}
-        rows = [
-            (names.get(id(v), v.name), enclosing(v.parent_block(), FollowerData, LeaderData).name, v.value)
-            for v in self.outputs()
-            if id(v) not in unlisted
-        ]
+        rows = [(names.get(id(v), v.name), _owner(v), v.value) for v in self.outputs() if id(v) not in unlisted]
         tables = {"variables": pd.DataFrame(rows, columns=["variable", "owner", "value"])}
         if followers:
             costs = [
@@ -54,3 +50,9 @@ class SolvedSubgame(Subgame):
             ]
             tables["followers"] = pd.DataFrame(costs, columns=["follower", "kind", "objective"])
         return tables
+
+
+def _owner(variable: Any) -> str:
+    player = enclosing(variable.parent_block(), FollowerData, LeaderData)
+    assert player is not None
+    return player.name

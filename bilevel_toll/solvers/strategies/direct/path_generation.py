@@ -69,9 +69,7 @@ class _Assignment:
                 self._submit(values)
                 break
             accuracy = Accuracy(max(self.gap, TOLERANCE), found.rated)
-            attempt.submit(
-                values, tie=math.inf, accuracy=accuracy
-            )  # a later iterate is closer, even if it seems dearer
+            attempt.submit(values, tie=math.inf, accuracy=accuracy)  # a later iterate is closer, even if dearer
             if attempt.closed or found.bound is None or attempt.cut_short or target <= _FINEST_GAP:
                 break
             target = found.gap / 10

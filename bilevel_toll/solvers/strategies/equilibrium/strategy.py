@@ -5,6 +5,7 @@ from pyomo.common.collections import ComponentMap
 from bilevel_toll.core.algebra.expressions import holding
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
+from bilevel_toll.solvers.strategies.equilibrium.curves import best_reply_curves
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 from bilevel_toll.solvers.subgames.competition import Competition
 
@@ -35,3 +36,10 @@ class BestRepliesInTurn(Strategy):
                 return attempt.end_round(self.name)
         game.failure = rounds.account()
         return None
+
+    def close(self, problem: Problem, attempt: Attempt) -> None:
+        if attempt.incumbent is not None and self.decline(problem) is None:
+            (game,) = problem.blocks
+            assert isinstance(game, Competition)
+            if (curves := best_reply_curves(game.contenders, attempt.incumbent.values, attempt.run)) is not None:
+                attempt.tables["best_replies"] = curves

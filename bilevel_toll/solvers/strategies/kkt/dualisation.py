@@ -11,7 +11,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.algebra.expressions import is_linear, minimised, variables_in
+from bilevel_toll.core.algebra.expressions import is_linear, minimised, sense_of, variables_in
 from bilevel_toll.core.algebra.rows import Complement, between
 from bilevel_toll.core.leader.values import ThroughCosts, through_costs
 from bilevel_toll.core.problem import FollowerProblem, Problem
@@ -151,14 +151,14 @@ def _descended(copy: WorkingCopy, start: ComponentMap, run: Run) -> ComponentMap
 
     The multipliers of the rows that the leader moves are left free, which makes the second step much like a knapsack.
     """
-    program, best = LinearModel(copy.model), math.inf
+    program, best, sign = LinearModel(copy.model), math.inf, 1 if sense_of(copy.problem.objective) == "min" else -1
     multipliers = (multiplier for found in copy.conditions for multiplier in found.multipliers)
     steady = [m.variable for m in multipliers if m.form.is_numeric and len(m.form.linear) > 1]
     decisions = [variable for variable in copy.problem.leader_variables if variable.is_integer()]
     while not run.stopped:
         with pinned(ComponentMap((variable, start[variable]) for variable in decisions if variable in start)):
             priced = program.solve(run)
-        if priced.objective is None or (cost := int(copy.problem.objective.sense) * priced.objective) >= best:
+        if priced.objective is None or (cost := sign * priced.objective) >= best:
             break
         with pinned(
             ComponentMap((variable, priced.values[variable]) for variable in steady if variable in priced.values)

@@ -61,17 +61,18 @@ def prove_multiplier_bounds(follower: FollowerProblem, box: ComponentMap) -> Com
         own, most_priced, reason = _limit_part(part, pull[:, columns])
         ranges[:, members] = own = np.where(signs[:, members], own, 0.0)
         priced[:, columns] = np.clip(activities(part.T.tocsr(), *own), -most_priced, most_priced)
-        found.update((rows[i].source, _padded(*ranges[:, i], reason)) for i in members)
+        found.update((rows[i].source, _padded(ranges[:, i], reason)) for i in members)
     remainder = pull - priced[::-1]  # what a row with one variable may have to balance
     for row, form in forms.items():
         if len(form.linear) == 1:
             ((j, entry),) = form.linear.items()
-            found[row.source] = _padded(*sorted(remainder[:, j] * row.scale / (entry * sizes[j])), "stationarity")
+            found[row.source] = _padded(remainder[:, j] * row.scale / (entry * sizes[j]), "stationarity")
     return found
 
 
-def _padded(lower: float, upper: float, reason: str) -> Range:
-    return Range(min(float(lower), 0.0) * (1 + _ROUNDING), max(float(upper), 0.0) * (1 + _ROUNDING), reason)
+def _padded(ends: Floats, reason: str) -> Range:
+    ends = ends * (1 + _ROUNDING)
+    return Range(float(ends.min(initial=0.0)), float(ends.max(initial=0.0)), reason)
 
 
 def _parts(matrix: sparse.csr_array) -> list[tuple[NDArray[np.intp], NDArray[np.intp]]]:
