@@ -3,17 +3,21 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core import expr as ex
 from pyomo.core.base.block import BlockData
+from pyomo.gdp import Disjunct
 from pyomo.mpec import Complementarity
 
-from bilevel_toll.core.algebra.expressions import evaluate, is_number
+from bilevel_toll.core.algebra.expressions import evaluate, has_listed_values, is_number
 from bilevel_toll.core.algebra.rows import Complement, Row, has_unclear_sides
 from bilevel_toll.core.blocks import FollowerBlock
+from bilevel_toll.core.components import BLOCKS, is_passive, require_supported
+from bilevel_toll.core.disjunctions import LOGICAL, Logic, conditional, enclosing_disjunct
 from bilevel_toll.core.follower import FollowerData, enclosing
 from bilevel_toll.core.leaders import LeaderData
 from bilevel_toll.core.problem import FollowerProblem, Level, Problem
@@ -21,10 +25,6 @@ from bilevel_toll.core.scaling.sizes import set_sizes
 from bilevel_toll.core.subgames import Subgame, is_player, subgames_of
 from bilevel_toll.errors import ModelError, listing
 
-_PASSIVE = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.BuildAction, pyo.BuildCheck)
-_BLOCKS = (pyo.Block, pyo.Piecewise)
-_ANYWHERE = (pyo.Objective, pyo.Constraint)
-_LEADER_ONLY = (Complementarity, pyo.SOSConstraint)
 _OPERATORS = (ex.SumExpression, ex.ProductExpression, ex.DivisionExpression, ex.PowExpression, ex.NegationExpression)
 _FUNCTIONS = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan")
 
@@ -52,6 +52,10 @@ def analyse(
     parts |= {subgame: defaultdict(list) for subgame in subgames}
     objectives = {owner: _objective(owner, found[pyo.Objective]) for owner, found in parts.items()}
     rows = {owner: _rows(found[pyo.Constraint]) for owner, found in parts.items()}
+    logic, has_logic = Logic(parts[None]), any(parts[None][kind] for kind in (Disjunct, *LOGICAL))
+    if has_logic:
+        rows[None] = [new for row in rows[None] for new in conditional(row, enclosing_disjunct(row.source))]
+        rows[None] += logic.rows
     complements = [Complement.of(pair) for pair in parts[None][Complementarity]]
     ordered_sets = parts[None][pyo.SOSConstraint]
     blocks = [owner for owner in parts if isinstance(owner, FollowerBlock)]
@@ -71,13 +75,15 @@ def analyse(
     variables = list(found.values())
 
     inside = ComponentSet(output for subgame in subgames for output in subgame.outputs())
+    inside.update(logic.stand_ins)
     owned = _by_owner(model, [variable for variable in variables if variable not in inside], parts)
     leader = Level(model, objectives[None], rows[None] + [row for block in blocks for row in rows[block]], owned[None])
     levels = [_level(block, objectives[block], rows[block], owned[block]) for block in declared]
     if not sized:
         set_sizes([leader, *levels], complements, blocks, variables, ComponentMap())
     followers = [_follower(level, check_time) for level in levels]
-    return Problem(model, leader.objective, leader.rows, complements, ordered_sets, followers, blocks, variables)
+    problem = Problem(model, leader.objective, leader.rows, complements, ordered_sets, followers, blocks, variables)
+    return replace(problem, is_rewritten=True, has_logic=True, stand_ins=logic.stand_ins) if has_logic else problem
 
 
 def _refuse(model: Any, roots: list[Any]) -> NoReturn:
@@ -88,19 +94,21 @@ def _refuse(model: Any, roots: list[Any]) -> NoReturn:
 def _collect(block: Any, owner: Any, parts: dict[Any, dict[type, list[Any]]], skipped: list[Any]) -> None:
     for component in block.component_objects(active=True, descend_into=False):
         kind = component.ctype
-        if kind in _PASSIVE or component.is_reference():
+        if is_passive(component):
             continue
-        if kind not in _BLOCKS + _ANYWHERE + (_LEADER_ONLY if owner is None else ()):
-            where = "" if owner is None else " inside a follower"
-            raise ModelError(
-                f"'{component.name}' is a {kind.__name__}, which is not supported{where}; "
-                "deactivate it, or transform it into constraints first"
-            )
+        require_supported(component, in_follower=owner is not None)
         for member in (member for member in component.values() if member.active):
-            if kind not in _BLOCKS:
+            if kind not in BLOCKS or kind is Disjunct:
                 parts[owner][kind].append(member)
-            elif not is_player(member):
+            if kind not in BLOCKS:
+                continue
+            if not is_player(member):
                 _collect(member, owner, parts, skipped)
+            elif enclosing_disjunct(member) is not None:
+                raise ModelError(
+                    f"'{member.name}' is inside a Disjunct; declare it outside, and let its rows use "
+                    "the Disjunct's binary_indicator_var"
+                )
             elif member not in skipped:
                 parts[member] = defaultdict(list)
                 _collect(member, member, parts, skipped)
@@ -134,7 +142,10 @@ def _variables(user: Any, expression: Any) -> Iterator[Any]:
         elif isinstance(node, _OPERATORS) or node.is_named_expression_type() or node.getname() in _FUNCTIONS:
             stack.extend(reversed(node.args))
         else:
-            raise ModelError(f"'{user.name}' uses the function {node.getname()}, which is not supported")
+            raise ModelError(
+                f"'{user.name}' uses the function {node.getname()}, which is not supported; "
+                f"write it with arithmetic and {', '.join(_FUNCTIONS)}, or with integer variables"
+            )
 
 
 def _by_owner(model: Any, variables: list[Any], parts: dict[Any, Any]) -> dict[Any, list[Any]]:
@@ -142,8 +153,11 @@ def _by_owner(model: Any, variables: list[Any], parts: dict[Any, Any]) -> dict[A
     for variable in variables:
         if variable.model() is not model.model():
             raise ModelError(f"the variable '{variable.name}' belongs to another model")
-        if not (variable.is_continuous() or variable.is_integer()):
-            raise ModelError(f"the variable '{variable.name}' has the domain {variable.domain}, which is not supported")
+        if has_listed_values(variable) and not (variable.domain.isfinite() and all(map(is_number, variable.domain))):
+            raise ModelError(
+                f"the variable '{variable.name}' has the domain {variable.domain}, which is not supported; "
+                "use an interval, integers or a finite set of numbers, and a Disjunction for a union of intervals"
+            )
         owner = enclosing(variable.parent_block(), FollowerData, FollowerBlock, LeaderData)
         if owner is not None and is_player(owner) and owner not in parts:
             role = "leader" if isinstance(owner, LeaderData) else "follower"

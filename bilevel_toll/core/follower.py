@@ -1,6 +1,7 @@
 """The `Follower` block."""
 
 import math
+import warnings
 from typing import Any
 
 import pyomo.environ as pyo
@@ -18,6 +19,7 @@ class FollowerData(Guarded, BlockData):
     def __init__(self, component: Any) -> None:
         super().__init__(component)
         self._duals: list[tuple[Any, Any]] = []
+        self._solved_duals: list[tuple[Any, float]] | None = None  # those of the last answer, if one was loaded
         self._big_m: list[tuple[Any, float | None, float | None]] = []
 
     def dual(self, constraint: Any) -> Any:
@@ -27,6 +29,7 @@ class FollowerData(Guarded, BlockData):
         loosened. For `a == b` it is the multiplier of `a >= b` less that of `a <= b`, and likewise for a ranged row,
         so that the dual of `supply == demand` is the price. Writing min f as max −f changes nothing.
         Where several multipliers are valid, the leader gets the one that it likes best.
+        One that is first asked for after a solve has its value at that answer.
         """
         self._require_own(constraint, pyo.Constraint)
         for row, variable in self._duals:
@@ -34,8 +37,22 @@ class FollowerData(Guarded, BlockData):
                 return variable
         if not self._duals:
             self.add_component("_dual_value", pyo.VarList())
-        self._duals.append((constraint, self._dual_value.add()))
-        return self._duals[-1][1]
+        variable = self._dual_value.add()
+        self._duals.append((constraint, variable))
+        if self._solved_duals is not None:
+            variable.set_value(self._solved_dual(constraint))
+        return variable
+
+    def _solved_dual(self, constraint: Any) -> float | None:
+        for row, value in self._solved_duals or ():
+            if row is constraint:
+                return value
+        warnings.warn(
+            f"the dual of '{constraint.name}' has no value: in the last solve that row was not active, had no known "
+            "sign (write a == b as a - b == 0), or had no multiplier, as in a follower with integers",
+            stacklevel=3,
+        )
+        return None
 
     def big_m(self, component: Any, *, dual: float | None = None, slack: float | None = None) -> None:
         """Assert limits on the multiplier and slack of a row, or of a variable's bounds, for `big-m` and `balas`.

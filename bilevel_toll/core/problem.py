@@ -88,7 +88,7 @@ class FollowerProblem:
 
     @cached_property
     def has_integers(self) -> bool:
-        return any(variable.is_integer() for variable in self.variables)
+        return not all(variable.is_continuous() for variable in self.variables)
 
     @cached_property
     def has_linear_rows(self) -> bool:
@@ -158,6 +158,8 @@ class Problem:
     is_rewritten: bool = False  # by a reduction, so that it no longer matches `model` row for row
     hidden: ComponentMap = field(default_factory=ComponentMap)  # formulas for removed variables that blocks still hold
     given: list[Any] = field(default_factory=list)  # leader's variables that stand for an outer level's decisions
+    has_logic: bool = False  # whether some rows state disjunctions or logical constraints
+    stand_ins: ComponentMap = field(default_factory=ComponentMap)  # the binaries made for those, as in `Logic`
 
     @cached_property
     def leader(self) -> LeaderForm:
@@ -300,7 +302,7 @@ class Problem:
     def describe(self) -> str:
         if self.has_competition:
             return "a regulator over " * bool(self.leader_variables) + self.subgames[0].kind
-        leader = "mixed-integer " * any(v.is_integer() for v in self.leader_variables)
+        leader = "mixed-integer " * any(not v.is_continuous() for v in self.leader_variables)
         leader += "linear" if self.leader_is_linear else "nonlinear"
         kinds = ["pessimistic " * f.pessimistic + f.kind for f in self.followers]
         kinds += [block.kind for block in self.blocks]

@@ -8,6 +8,7 @@ from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.expressions import holding, is_number, load, sense_of
 from bilevel_toll.core.analysis import analyse
+from bilevel_toll.core.disjunctions import load_booleans
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
@@ -15,6 +16,7 @@ from bilevel_toll.core.result import Result
 from bilevel_toll.errors import ModelError, OutOfTime
 from bilevel_toll.solvers.diagnosis import cause_of_infeasibility, flat_violation
 from bilevel_toll.solvers.driver import Search
+from bilevel_toll.solvers.duals import load_duals
 from bilevel_toll.solvers.explanation import Explanation
 from bilevel_toll.solvers.opening import try_doing_nothing, try_present_values
 from bilevel_toll.solvers.planning import Plan, causes, known_entries, plan
@@ -74,6 +76,10 @@ def solve_within(model: Any, run: Run, custom: Strategy | None = None, *, is_par
         load(attempt.incumbent.values)
         for block in () if is_part else problem.blocks:
             block.loaded(run)
+        if problem.has_logic:
+            load_booleans(model, problem.stand_ins)
+        if not is_part:
+            result.notes.extend(load_duals(presolve, run))
     return result
 
 
@@ -142,9 +148,10 @@ def _named(strategy: str | Strategy) -> tuple[Strategy | None, str]:
 
 def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
     """A strategy's single-level Pyomo model. `"kkt"` gives the `pyomo.mpec` model that most of them start from."""
-    problem = analyse(model)
+    presolve = Presolve(analyse(model), is_literal=True)
+    problem = presolve.reduced
     if strategy != "kkt":
-        presolve, (custom, name) = Presolve(problem, is_literal=True), _named(strategy)
+        custom, name = _named(strategy)
         known = known_entries(custom)
         if name == "auto":
             known = {
@@ -152,7 +159,7 @@ def reformulate(model: Any, strategy: str | Strategy = "auto") -> Any:
             }
         chosen = plan(presolve, name, known, thorough=name == "auto").chosen
         entry = chosen[0] if name == "auto" else known[name]
-        return entry.strategy.reformulate(problem)
+        return entry.strategy.reformulate(entry.problem(presolve))
     if refusal := kkt_refusal(problem):
         raise ModelError(f"the KKT conditions do not describe this problem: {refusal}")
     copy = WorkingCopy(problem)

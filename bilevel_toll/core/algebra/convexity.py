@@ -1,4 +1,4 @@
-"""Proofs that an expression is smooth and convex in a follower's variables, whatever the leader chooses.
+"""Proofs that an expression is convex in a follower's variables, and has no `abs`, whatever the leader chooses.
 
 Three sufficient tests are tried: the eigenvalues of the quadratic part, composition rules, and interval bounds on
 the Hessian. An expression that passes none is not known to be convex.
@@ -59,6 +59,28 @@ class Convexity:
                 return True
         return False
 
+    def has_apex(self, expression: Any) -> bool:
+        """Whether a norm in it can reach zero, where it has no gradient."""
+        roots = (base for base, power in map(as_power, nodes(expression)) if power == 0.5)
+        return any(self.is_squared_norm(base) and lowest(base, self.box) <= 0 for base in roots)
+
+    def is_squared_norm(self, node: Any) -> bool:
+        """Whether it is ‖Ay + b‖² for some A and b: a quadratic that is never negative, even outside the box."""
+        form = self.view.form(node)
+        if form.nonlinear is not None or not form.quadratic:
+            return False
+        return self._is_sum_of_squares(node) or _least_of_quadratic(node) >= 0
+
+    def _is_sum_of_squares(self, node: Any) -> bool:
+        if not self.view.involves(node):
+            return lowest(node, self.box) >= 0
+        if isinstance(node, ex.SumExpression | ex.ProductExpression | ex.DivisionExpression):
+            if all(map(self._is_sum_of_squares, node.args)):
+                return True
+        elif node.is_named_expression_type():
+            return self._is_sum_of_squares(node.expr)
+        return as_power(node)[1] == 2 or _least_of_quadratic(node) >= 0
+
     def _range(self, node: Any) -> tuple[float, float]:
         return interval(node, self.box)
 
@@ -106,6 +128,8 @@ class Convexity:
     def _power(self, base: Any, power: float, sign: int) -> bool:
         if power == 1:
             return self.holds(base, sign)
+        if power >= 0.5 and sign > 0 and self.is_squared_norm(base):
+            return True
         if 0 < power < 1:
             return sign < 0 and self.holds(base, -1)
         side = self._sign(base)
@@ -245,14 +269,19 @@ def poles(expression: Any, box: ComponentMap) -> list[Any]:
 
 
 def lowest(node: Any, box: ComponentMap | None = None) -> float:
-    """A proved lower limit: by intervals, or as the least value of a convex quadratic, c − ¼·gᵀQ⁺g."""
+    """A proved lower limit: by intervals, or as the least value of a convex quadratic."""
     by_intervals = interval(node, box)[0]
-    if by_intervals > 0 or is_number(node) or node.polynomial_degree() != 2:
-        return by_intervals
+    return by_intervals if by_intervals > 0 else max(by_intervals, _least_of_quadratic(node))
+
+
+def _least_of_quadratic(node: Any) -> float:
+    """c − ¼·gᵀQ⁺g for a convex quadratic that is bounded below, and else −∞."""
+    if is_number(node) or node.polynomial_degree() != 2:
+        return -math.inf
     variables = variables_in([node])
     form = Viewpoint(variables, []).form(node)
     if not _semidefinite({key: (value, value) for key, value in form.quadratic.items()}, len(variables)):
-        return by_intervals
+        return -math.inf
     curvature, slope = np.zeros((len(variables),) * 2), np.zeros(len(variables))
     for (i, j), value in form.quadratic.items():
         curvature[i, j] += value / 2
@@ -262,7 +291,7 @@ def lowest(node: Any, box: ComponentMap | None = None) -> float:
     is_stationary = abs(2 * curvature @ bottom + slope) <= _ROUNDING * (abs(slope) + abs(curvature) @ abs(bottom))
     least = form.constant + slope @ bottom / 2
     is_rounding = abs(least) <= _ROUNDING * abs(form.constant)
-    return max(by_intervals, 0.0 if is_rounding else least) if is_stationary.all() else by_intervals
+    return (0.0 if is_rounding else least) if is_stationary.all() else -math.inf
 
 
 def _factors(node: Any, power: int = 1) -> list[tuple[Any, int]]:

@@ -7,17 +7,15 @@ from typing import Any
 from bilevel_toll.core.algebra.convexity import is_call, lowest, nodes, root_of
 from bilevel_toll.core.algebra.expressions import evaluate
 from bilevel_toll.core.algebra.forms import Form, Viewpoint
-from bilevel_toll.core.algebra.rows import Row
+from bilevel_toll.core.algebra.rows import Derived, Row
 from bilevel_toll.core.result import TOLERANCE
 
 
 @dataclass(eq=False)
-class Domain:
+class Domain(Derived):
     """The source of such a row. A reply can lie on the edge of a `closed` one, which then acts as any other row."""
 
-    name: str
     closed: bool
-    ctype = None
 
 
 def implied_rows(view: Viewpoint, parts: dict[str, Any]) -> dict[Row, Form]:

@@ -62,6 +62,17 @@ def new_variable(name: str, lower: float, upper: float, *, integer: bool = False
     return variable
 
 
+def has_listed_values(variable: Any) -> bool:
+    """Whether its domain is neither an interval nor a range of integers. Analysis admits only a finite set then."""
+    return not (variable.is_continuous() or variable.is_integer())
+
+
+def listed_values(variable: Any) -> list[float]:
+    """The members of a finite domain that lie within the variable's bounds, in rising order."""
+    lower, upper = bounds(variable)
+    return sorted(float(member) for member in variable.domain if lower <= member <= upper)
+
+
 def nearest_allowed(variable: Any, value: float, ends: tuple[float, float] | None = None) -> float:
     """The value in a variable's domain, or between these `ends` of it, that is closest to `value`."""
     lower, upper = ends or bounds(variable)
@@ -69,6 +80,8 @@ def nearest_allowed(variable: Any, value: float, ends: tuple[float, float] | Non
     if variable.is_integer():
         value = round(value)
         value += (value < lower - 1e-9) - (value > upper + 1e-9)
+    elif not variable.is_continuous():
+        value = min(listed_values(variable), key=lambda member: abs(member - value), default=value)
     return float(value)
 
 

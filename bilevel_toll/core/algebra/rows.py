@@ -10,6 +10,7 @@ from pyomo.core import expr as ex
 from bilevel_toll.core.algebra.expressions import (
     evaluate,
     is_constant,
+    is_number,
     largest_term,
     ordinary_size,
     scale_of,
@@ -23,6 +24,18 @@ from bilevel_toll.errors import ModelError
 _INTEGER_ROUNDING = 1e-5  # integers carry no solver noise, so their rows get this share of the usual tolerance
 _EXACT_UP_TO = 2.0**52
 _CANCELLATION = 1e3  # terms that cancel tighten a row's tolerance by at most this factor
+
+
+@dataclass(eq=False)
+class Derived:
+    """The source of a row that is no `Constraint` of the user's."""
+
+    name: str
+    ctype = None
+
+    @property
+    def local_name(self) -> str:
+        return self.name
 
 
 @dataclass(eq=False)
@@ -116,6 +129,19 @@ def has_unclear_sides(relation: Any) -> bool:
     """Whether an equality has variables on both sides, and may have been written either way round."""
     is_equality = isinstance(relation, ex.EqualityExpression)
     return is_equality and _may_be_reflected(relation) and not any(map(is_constant, relation.args))
+
+
+def is_turned(relation: Any) -> bool:
+    """Whether the relation's `Row` has the opposite sign to the body that Pyomo gives its `Constraint`."""
+    if isinstance(relation, ex.RangedExpression):
+        return False
+    left, right = relation.args
+    if isinstance(relation, ex.EqualityExpression):
+        row_adds_right = _may_be_reflected(relation)
+    else:
+        row_adds_right = is_constant(left) and not is_constant(right)
+    pyomo_adds_right = is_number(left) or not left.is_potentially_variable()
+    return row_adds_right != pyomo_adds_right
 
 
 def _may_be_reflected(equality: Any) -> bool:

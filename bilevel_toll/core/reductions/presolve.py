@@ -11,18 +11,29 @@ from pyomo.common.collections import ComponentMap
 from bilevel_toll.core.algebra.expressions import minimised, ordinary_size, set_size
 from bilevel_toll.core.algebra.rows import Complement
 from bilevel_toll.core.problem import FollowerProblem, Problem, unit_of
+from bilevel_toll.core.reductions.absolute_values import lift_absolute_values
 from bilevel_toll.core.reductions.definitions import substitute_definitions
 from bilevel_toll.core.reductions.digits import split_digits
 from bilevel_toll.core.reductions.epigraphs import close_epigraphs
+from bilevel_toll.core.reductions.finite_sets import number_finite_sets
+from bilevel_toll.core.reductions.indicators import linearise_indicators
 from bilevel_toll.core.reductions.mirrors import mirror_variables
+from bilevel_toll.core.reductions.norms import square_norms
 from bilevel_toll.core.reductions.origins import move_origins
 from bilevel_toll.core.reductions.reduction import Reduction
 from bilevel_toll.core.scaling.sizes import sizes_at
 
 Finder = Callable[[Problem], Reduction | None]
 
-CONDITIONING: tuple[Finder, ...] = (move_origins, split_digits)
-SPELLINGS: tuple[Finder, ...] = (substitute_definitions, close_epigraphs, mirror_variables)
+CONDITIONING: tuple[Finder, ...] = (number_finite_sets, move_origins, lift_absolute_values, split_digits)
+SPELLINGS: tuple[Finder, ...] = (
+    substitute_definitions,
+    close_epigraphs,
+    linearise_indicators,
+    square_norms,
+    mirror_variables,
+)
+LITERAL: tuple[Finder, ...] = (number_finite_sets, lift_absolute_values, linearise_indicators, square_norms)
 _TOO_COARSE = 1000  # a size, or the objective's unit, this many times what an answer supports has misled the solvers
 
 
@@ -38,11 +49,11 @@ class Presolve:
     def __init__(
         self, stated: Problem, check_time: Callable[[], None] = lambda: None, *, is_literal: bool = False
     ) -> None:
-        """With `is_literal` nothing is reduced, as for a reformulation that must keep the user's components."""
+        """With `is_literal` only the `LITERAL` reductions run, which leave the rest of the user's components alone."""
         self._problems: list[Problem] = [stated]
         self._reductions: list[Reduction] = []
-        self.conditioned = stated if is_literal else self._extend(CONDITIONING, check_time)
-        self.reduced = stated if is_literal else self._respell(check_time)
+        self.conditioned = self._extend(LITERAL if is_literal else CONDITIONING, check_time)
+        self.reduced = self.conditioned if is_literal else self._respell(check_time)
         for block, inputs in zip(self.reduced.blocks, self.reduced.inputs, strict=True):
             block.check_inputs(inputs)
 
@@ -82,7 +93,7 @@ class Presolve:
     def _respell(self, check_time: Callable[[], None]) -> Problem:
         """A formula that has taken a variable's place can leave a row of long integers."""
         if not (self.conditioned.followers or self.conditioned.blocks):
-            return self.conditioned  # only solvers will read it, and its own variables suit them best
+            return self._extend((linearise_indicators,), check_time)  # only solvers will read it, in its own variables
         respelt = self._extend(SPELLINGS, check_time)
         return respelt if respelt is self.conditioned else self._extend((split_digits,), check_time)
 

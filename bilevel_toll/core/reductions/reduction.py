@@ -1,5 +1,6 @@
 """One rewrite of a problem, and the maps between the values of the old variables and the new."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,7 +8,15 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.core import expr as ex
 
-from bilevel_toll.core.algebra.expressions import evaluate, folded, holding, is_number, variables_in
+from bilevel_toll.core.algebra.expressions import (
+    evaluate,
+    folded,
+    has_listed_values,
+    holding,
+    is_number,
+    nearest_allowed,
+    variables_in,
+)
 from bilevel_toll.core.algebra.rows import Complement, Row
 from bilevel_toll.core.algebra.terms import split_constant
 from bilevel_toll.core.blocks import FollowerBlock
@@ -42,6 +51,8 @@ class Reduction:
         owners: The block of the follower that chooses an added variable. The leader chooses the others.
         rows: Each row that goes, and those that take its place.
         leader_rows: Further rows of the leader, such as the bounds of a variable that goes.
+        follower_rows: Further rows of each follower, by its block.
+        objectives: The new expression of a follower's objective, by its block.
         resizes: Whether every size is inferred again afterwards.
     """
 
@@ -50,6 +61,8 @@ class Reduction:
     owners: ComponentMap = field(default_factory=ComponentMap)
     rows: dict[Row, list[Row]] = field(default_factory=dict)
     leader_rows: list[Row] = field(default_factory=list)
+    follower_rows: dict[Any, list[Row]] = field(default_factory=lambda: defaultdict(list))
+    objectives: dict[Any, Any] = field(default_factory=dict)
     resizes: bool = False
 
     def apply(self, problem: Problem, check_time: Callable[[], None] = lambda: None) -> Problem:
@@ -96,17 +109,18 @@ class Reduction:
 
     def _changes(self, follower: FollowerProblem) -> bool:
         is_removed = (variable in self.removed for variable in (*follower.variables, *follower.parameters))
-        return self.resizes or any(is_removed) or any(row in self.rows for row in follower.rows)
+        is_extended = follower.block in self.objectives or follower.block in self.follower_rows
+        return self.resizes or is_extended or any(is_removed) or any(row in self.rows for row in follower.rows)
 
     def _rewrite_level(self, follower: FollowerProblem) -> Level:
         variables = [variable for variable in follower.variables if variable not in self.removed]
         variables += [variable for variable, block in self.owners.items() if block is follower.block]
-        return Level(
-            follower.block, self._rewrite_objective(follower.objective), self._rewrite_rows(follower.rows), variables
-        )
+        objective = self._rewrite_objective(follower.objective, self.objectives.get(follower.block))
+        rows = self._rewrite_rows([*follower.rows, *self.follower_rows.get(follower.block, ())])
+        return Level(follower.block, objective, rows, variables)
 
-    def _rewrite_objective(self, objective: Any | None) -> Any | None:
-        if objective is None or (expression := self.rewrite(objective.expr)) is objective.expr:
+    def _rewrite_objective(self, objective: Any | None, new: Any | None = None) -> Any | None:
+        if objective is None or (expression := self.rewrite(objective.expr if new is None else new)) is objective.expr:
             return objective
         return Goal(objective.source if isinstance(objective, Goal) else objective, expression)
 
@@ -146,5 +160,6 @@ def _define(formulas: ComponentMap, values: ComponentMap) -> None:
     known = ComponentMap((v, values.get(v)) for v in (*variables_in(formulas.values()), *formulas))
     with holding(known):
         for variable, formula in formulas.items():
-            values[variable] = evaluate(formula)
+            value = evaluate(formula)
+            values[variable] = nearest_allowed(variable, value) if has_listed_values(variable) else value
             variable.set_value(values[variable], skip_validation=True)

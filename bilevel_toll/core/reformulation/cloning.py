@@ -7,8 +7,9 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.mpec import complements
 
-from bilevel_toll.core.algebra.expressions import bounds, folded, ordinary_size, set_size, substitute
+from bilevel_toll.core.algebra.expressions import bounds, folded, has_listed_values, ordinary_size, set_size, substitute
 from bilevel_toll.core.algebra.rows import Row, between
+from bilevel_toll.core.disjunctions import drop_logic
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reductions.reduction import Goal
 
@@ -18,6 +19,10 @@ def write_model(problem: Problem, check_time: Callable[[], None]) -> tuple[Any, 
     twins: dict[Any, Any] = {}  # by the id of each component
     model = problem.model.clone(twins)
     check_time()
+    for suffix in list(model.component_objects(pyo.Suffix)):  # a named solver would obey it, or try to fill it
+        suffix.parent_block().del_component(suffix)
+    if problem.has_logic:
+        drop_logic(model)
     if problem.is_rewritten:
         _Restatement(problem, twins, check_time).write()
     for variable in (*problem.variables, *problem.hidden):
@@ -38,6 +43,8 @@ class _Restatement:
         for follower in problem.followers:
             self._add_variables(twins[id(follower.block)], follower.variables)
         self._add_variables(model, problem.leader_variables)
+        for variable in filter(has_listed_values, problem.hidden):  # its definition keeps it in its domain
+            twins[id(variable)].domain, twins[id(variable)].bounds = pyo.Reals, bounds(variable)
         self._leaves = {id(variable): twins[id(variable)] for variable in (*problem.variables, *problem.hidden)}
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
             constraint.deactivate()

@@ -6,6 +6,7 @@ from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.abilities.priceable import Formulated
 from bilevel_toll.core.analysis import analyse
+from bilevel_toll.core.disjunctions import read_stand_ins
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.solvers.run import Run
@@ -21,7 +22,7 @@ class Expansion:
     def __init__(self, problem: Problem, run: Run) -> None:
         self._original, self.model = problem, problem.model.clone()
         copy = analyse(self.model, check_time=run.check_time)
-        self._twins = copy.variables
+        self._twins, self._stand_ins = copy.variables, copy.stand_ins
         self._blocks: list[Any] = [block for block in problem.blocks if isinstance(block, Formulated)]
         self.blocks: list[Any] = [block for block in copy.blocks if isinstance(block, Formulated)]
         for block in self.blocks:
@@ -32,6 +33,7 @@ class Expansion:
         """The copy's present values, for the original's variables."""
         for block, twin in zip(self._blocks, self.blocks, strict=True):
             block.adopt(twin)
+        read_stand_ins(self._stand_ins)
         return ComponentMap(zip(self._original.variables, (twin.value for twin in self._twins), strict=True))
 
 

@@ -1,0 +1,54 @@
+"""Which kinds of Pyomo component may stand where, and what to do about the others."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.gdp import Disjunct
+from pyomo.mpec import Complementarity
+
+from bilevel_toll.core.disjunctions import LOGICAL, enclosing_disjunct
+from bilevel_toll.errors import ModelError
+
+BLOCKS = (pyo.Block, pyo.Piecewise, Disjunct)
+_DATA = (pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck, pyo.Suffix, ContinuousSet)
+_PASSIVE = (*_DATA, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.ExternalFunction, Integral)
+_ANYWHERE = (pyo.Block, pyo.Piecewise, pyo.Constraint)
+_PAIRED = (Complementarity, pyo.SOSConstraint)
+
+_DISCRETISE = 'call TransformationFactory("dae.finite_difference").apply_to(model, nfe=...), or use "dae.collocation"'
+_BY_BINARIES = 'bound its variables, and call TransformationFactory("gdp.bigm").apply_to(follower)'
+_ADVICE = {
+    Disjunct: _BY_BINARIES,
+    **dict.fromkeys(LOGICAL, _BY_BINARIES),
+    Complementarity: "write it as rows with a binary variable",
+    pyo.SOSConstraint: 'write it as rows with binary variables, or give a Piecewise pw_repn="INC"',
+    pyo.Objective: "move it outside, and let the Disjunct's rows set a variable that it uses",
+}
+
+
+def is_passive(component: Any) -> bool:
+    """Whether a component says nothing by itself. One that would be misread as such is refused."""
+    kind = component.ctype
+    if kind is DerivativeVar:
+        raise ModelError(f"the derivative '{component.name}' is not discretised; declare it, and then {_DISCRETISE}")
+    if kind is ContinuousSet and "scheme" not in component.get_discretization_info():
+        raise ModelError(f"the continuous set '{component.name}' is not discretised; {_DISCRETISE}")
+    if kind is pyo.Suffix and component.local_name == "sosno" and len(component):
+        raise ModelError(f"the suffix '{component.name}' declares ordered sets; write each as an SOSConstraint")
+    return kind in _PASSIVE or component.is_reference()
+
+
+def require_supported(component: Any, *, in_follower: bool) -> None:
+    kind = component.ctype
+    if in_follower:
+        allowed, where = (*_ANYWHERE, pyo.Objective), " inside a follower"
+    elif kind not in _ANYWHERE and enclosing_disjunct(component) is not None:
+        allowed, where = (Disjunct, *LOGICAL), " inside a Disjunct"
+    else:
+        allowed, where = (*_ANYWHERE, pyo.Objective, Disjunct, *LOGICAL, *_PAIRED), ""
+    if kind not in allowed:
+        advice = _ADVICE.get(kind, "deactivate it, or transform it into constraints first")
+        if kind.__name__ == "Arc":
+            advice = 'call TransformationFactory("network.expand_arcs").apply_to(model)'
+        raise ModelError(f"'{component.name}' is a {kind.__name__}, which is not supported{where}; {advice}")
