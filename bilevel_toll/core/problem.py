@@ -29,6 +29,7 @@ from bilevel_toll.core.algebra.expressions import (
 from bilevel_toll.core.algebra.forms import Form, Viewpoint
 from bilevel_toll.core.algebra.integrality import has_whole_vertices
 from bilevel_toll.core.algebra.rows import Complement, Row
+from bilevel_toll.core.algebra.tightening import tightened
 from bilevel_toll.core.blocks import FollowerBlock
 from bilevel_toll.core.checking.programs import ParametricProgram
 from bilevel_toll.core.follower import FollowerData
@@ -280,6 +281,17 @@ class Problem:
             binding += [row for row in rows if not (others and any(v in others for v in row.variables))]
         return binding
 
+    @cached_property
+    def tight_box(self) -> ComponentMap:
+        """`box`, with the missing ends that nonlinear rows and the followers' domains imply in the same way."""
+        binding = [row for row in self.rows if all(v not in self.reply_variables for v in row.variables)]
+        for follower in self.followers:
+            others = ComponentSet(v for v in follower.parameters if v in self.reply_variables)
+            binding += [
+                row for row in (*follower.rows, *follower.domain) if all(v not in others for v in row.variables)
+            ]
+        return tightened(binding, self.box)
+
     def nearest_in_box(self, variable: Any, value: float) -> float:
         """The value in the variable's narrowed range that is closest to `value`."""
         return nearest_allowed(variable, value, self.box.get(variable))
@@ -312,11 +324,14 @@ class Problem:
         return f"{leader} leader with {', '.join(parts) or 'no follower'}"
 
     def _convexity_fault(self, follower: FollowerProblem) -> Refusal | None:
-        convexity = Convexity(follower.view, self.box)
-        if not convexity.holds(follower.cost):
+        def is_convex(body: Any, sign: int) -> bool:
+            view = follower.view
+            return Convexity(view, self.box).holds(body, sign) or Convexity(view, self.tight_box).holds(body, sign)
+
+        if not is_convex(follower.cost, 1):
             return unfit(follower.objective, "is not proved smooth and convex (concave, if maximised)")
         for row in follower.rows:
-            if not all(convexity.holds(row.body, sign) for sign, _ in row.sides()):
+            if not all(is_convex(row.body, sign) for sign, _ in row.sides()):
                 return unfit(row, "is not proved smooth and convex")
         return None
 

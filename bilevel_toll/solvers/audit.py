@@ -7,11 +7,13 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
+from bilevel_toll.core.algebra.convexity import Convexity
 from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised, sense_of, variables_in
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.analysis import analyse
 from bilevel_toll.core.checking.replies import best_reply
 from bilevel_toll.core.problem import FollowerProblem, Problem
+from bilevel_toll.core.reductions.presolve import Presolve
 from bilevel_toll.core.reformulation.kkt import define_kkt
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.result import TOLERANCE
@@ -48,16 +50,20 @@ def audit(model: Any, epsilon: float = 0.0, **options: Any) -> Audit:
     if epsilon and problem.blocks:
         raise ModelError(f"epsilon has no meaning for '{problem.blocks[0].name}'; see the satisficing template")
     with Run(**options) as run:
-        checked = check_stated(problem, ComponentMap((v, v.value) for v in problem.variables), run)
+        present = ComponentMap((variable, variable.value) for variable in problem.variables)
+        checked = check_stated(problem, present, run)
         if not checked.certificate.passed:
             raise ModelError(f"the model holds no solution to audit; solve it first ({checked.certificate})")
-        copy, open_rows = _all_replies(problem, epsilon, run)
+        presolve = Presolve(problem, is_literal=True)
+        plain, present = presolve.reduced, presolve.completed(present, problem)
+        with holding(present):
+            copy, open_rows = _all_replies(plain, epsilon, run)
         worst = _maximise(copy, minimised(copy.problem.objective) / problem.unit, run)
         strains = [
             (row, _maximise(copy, sign * row.body / row.scale, run)) for row in open_rows for sign, _ in row.sides()
         ]
-    twins = zip(problem.variables, copy.problem.variables, strict=True)
-    values = ComponentMap((variable, worst.values.get(twin, variable.value)) for variable, twin in twins)
+    twins = zip(plain.variables, copy.problem.variables, strict=True)
+    values = presolve.completed(ComponentMap((v, worst.values.get(twin, present[v])) for v, twin in twins), plain)
     with holding(values):
         worst_objective = 0.0 if problem.objective is None else evaluate(problem.objective.expr)
     if worst.status == "unbounded":
@@ -100,7 +106,8 @@ def _all_replies(problem: Problem, epsilon: float, run: Run) -> tuple[WorkingCop
 def _define_replies(copy: WorkingCopy, follower: FollowerProblem, epsilon: float, run: Run) -> None:
     convex = follower not in copy.problem.nonconvex
     entangled = bool(follower.duals) or any(v in copy.problem.reply_variables for v in follower.parameters)
-    has_kkt = not epsilon and convex and not follower.has_integers
+    has_apex = any(map(Convexity(follower.view, copy.problem.box).has_apex, follower.curved_parts.values()))
+    has_kkt = not epsilon and convex and not follower.has_integers and not has_apex
     if has_kkt and (entangled or (follower.has_linear_rows and not follower.is_linear)):
         copy.conditions.append(define_kkt(follower, copy.problem.box))
     elif entangled:

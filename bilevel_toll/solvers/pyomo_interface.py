@@ -4,14 +4,15 @@ import ast
 import math
 import shlex
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch, ComponentMap
+from pyomo.gdp import Disjunct
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
@@ -19,8 +20,10 @@ from bilevel_toll.core.algebra.expressions import holding
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import DataError, SolverError
 from bilevel_toll.files import require_folder, write_atomically
+from bilevel_toll.solvers.duals import dual_suffixes
 from bilevel_toll.solvers.selection import solve
 
+_EVERYWHERE = (pyo.Block, Disjunct)
 _PROVED = {"optimal": Condition.optimal, "infeasible": Condition.infeasible, "unbounded": Condition.unbounded}
 _STOPPED = {
     "time_limit": Condition.maxTimeLimit,
@@ -81,8 +84,12 @@ class PyomoSolver:
         **more: Any,
     ) -> SolverResults:
         """A verified answer is loaded, or else kept in the results for `model.solutions.load_from`."""
-        if suffixes := list(suffixes or ()):
-            warnings.warn(f"bilevel_toll fills no suffixes, so these stay empty: {', '.join(suffixes)}", stacklevel=2)
+        filled = dual_suffixes(model)
+        if empty := [name for name in suffixes or () if not (name == "dual" and filled)]:
+            warnings.warn(
+                f"bilevel_toll fills only an import Suffix named dual, so these stay empty: {', '.join(empty)}",
+                stacklevel=2,
+            )
         if logfile is not None:
             require_folder(Path(logfile).parent)
         settings = {"progress": tee, **self.options}
@@ -90,15 +97,16 @@ class PyomoSolver:
             settings |= _parsed(given or {})
         settings |= {name: value for name, value in more.items() if name not in _WITHOUT_EFFECT}
         settings |= {} if timelimit is None else {"time_limit": timelimit}
-        present = ComponentMap((variable, variable.value) for variable in model.component_data_objects(pyo.Var))
-        with nullcontext() if load_solutions else holding(present):
+        variables = list(model.component_data_objects(pyo.Var, descend_into=_EVERYWHERE))
+        with nullcontext() if load_solutions else _restoring(model, variables, filled):
             result = self.result = solve(model, **settings)
             results = _results(result, model)
             if result.verified and not load_solutions:
                 solution = results.solution.add()
                 solution._cuid = False  # its variables are given by name
                 solution.status = SolutionStatus.optimal if result.status == "optimal" else SolutionStatus.feasible
-                solution.variable.update({v.name: {"Value": v.value} for v in present if v.value is not None})
+                solution.variable.update({v.name: {"Value": v.value} for v in variables if v.value is not None})
+                solution.constraint.update({row.name: {"Dual": dual} for one in filled for row, dual in one.items()})
         if logfile is not None:
             write_atomically(Path(logfile), f"{results.problem}{results.solver}".lstrip())
         if report_timing:
@@ -106,6 +114,20 @@ class PyomoSolver:
         if raise_exception_on_nonoptimal_result and result.status != "optimal":
             raise SolverError(f"no optimum was proved: {results.solver.message}")
         return results
+
+
+@contextmanager
+def _restoring(model: Any, variables: list[Any], suffixes: list[Any]) -> Iterator[None]:
+    """Put back whatever a solve loads."""
+    booleans = model.component_data_objects(pyo.BooleanVar, descend_into=_EVERYWHERE)
+    duals = [list(suffix.items()) for suffix in suffixes]
+    try:
+        with holding(ComponentMap((variable, variable.value) for variable in (*booleans, *variables))):
+            yield
+    finally:
+        for suffix, items in zip(suffixes, duals, strict=True):
+            suffix.clear()
+            suffix.update(items)
 
 
 def _parsed(options: str | Mapping[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
 from bilevel_toll.core.algebra.bisection import Bisection
+from bilevel_toll.core.algebra.confinement import MOST_OPEN_VARIABLES, confined, open_variables
 from bilevel_toll.core.algebra.domains import enter_domain
 from bilevel_toll.core.algebra.expressions import (
     bounds,
@@ -25,6 +26,7 @@ from bilevel_toll.core.algebra.expressions import (
 )
 from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.rows import Row, between
+from bilevel_toll.core.algebra.tightening import tightened
 from bilevel_toll.core.checking.programs import Program
 from bilevel_toll.core.problem import FollowerProblem
 from bilevel_toll.core.result import TOLERANCE
@@ -135,6 +137,17 @@ class ReplyModel:
                 copy.is_continuous() * reach * max(ordinary_size(copy), abs(copy.value)),
             )
             copy.bounds = max(lower, copy.value - step), min(upper, copy.value + step)
+
+    def close_ends(self, cost: Any) -> None:
+        """Where the rows leave a variable unbounded, give it limits that are proved to keep the least cost."""
+        copies = list(self.model.reply.values())
+        if not 0 < len(open_variables(copies, ComponentMap())) <= MOST_OPEN_VARIABLES:
+            return
+        rows = [Row.of(row, row.expr) for row in self.model.rows.values()]
+        implied = tightened(rows, ComponentMap())
+        box = confined(copies, self.local(cost), rows, implied)
+        for copy in open_variables(copies, implied):
+            copy.bounds = box.get(copy) or bounds(copy)
 
     def minimise(
         self, expression: Any, solver: ExactSolver, *, convex: bool, scale: float | None = None, local: bool = False
@@ -257,6 +270,8 @@ def _from_arrays(follower: FollowerProblem, solver: ExactSolver, forgiving: bool
 def _from_model(follower: FollowerProblem, solver: ExactSolver, convex: bool, forgiving: bool) -> Reply:
     fresh = ReplyModel([follower], forgiving=forgiving)
     scale = present_scale(follower) / (1 if convex else _MAGNIFIED)
+    if not convex:
+        fresh.close_ends(follower.varying_cost)
     if not convex and follower.curved_parts:
         reply = fresh.minimise_globally(follower.varying_cost, solver, scale)
     else:

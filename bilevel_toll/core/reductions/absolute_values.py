@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentSet
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core import expr as ex
 from pyomo.repn import generate_standard_repn
 
@@ -16,6 +16,7 @@ from bilevel_toll.core.algebra.convexity import Convexity, as_power, is_call, no
 from bilevel_toll.core.algebra.expressions import interval, is_number, new_variable, sense_of, substitute, variables_in
 from bilevel_toll.core.algebra.forms import Viewpoint
 from bilevel_toll.core.algebra.rows import Derived, Row
+from bilevel_toll.core.algebra.tightening import tightened
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.reductions.reduction import Reduction
 
@@ -23,10 +24,14 @@ _HEADROOM = 2.0  # t may be this many times the largest |u|, so that its bound n
 
 
 def lift_absolute_values(problem: Problem) -> Reduction | None:
-    reduction = Reduction(resizes=True)
+    reduction, box = Reduction(resizes=True), None
     for follower in problem.followers:
-        has_kink = Convexity(follower.view, {}).has_kink
-        if any(map(has_kink, follower.curved_parts.values())) and (lifted := _Lifted(follower, problem)).is_plainer():
+        has_kink = Convexity(follower.view, problem.box).has_kink
+        if not any(map(has_kink, follower.curved_parts.values())):
+            continue
+        if box is None:  # from no row that is rewritten here, since that might then imply it no longer
+            box = tightened((row for row in problem.rows if row not in problem.coupling_rows), problem.box)
+        if (lifted := _Lifted(follower, box)).is_plainer():
             lifted.drop_idle_bounds()
             reduction.objectives[follower.block] = lifted.objective
             reduction.rows.update({old: [new] for old, new in lifted.rows.items()})
@@ -39,8 +44,8 @@ def lift_absolute_values(problem: Problem) -> Reduction | None:
 class _Lifted:
     """One follower's `objective` and `rows` in the new variables. `heights` pairs each with the |u| it stands for."""
 
-    def __init__(self, follower: FollowerProblem, problem: Problem) -> None:
-        self._follower, self._box = follower, problem.box
+    def __init__(self, follower: FollowerProblem, box: ComponentMap) -> None:
+        self._follower, self._box = follower, box
         self._known: dict[int, Any] = {}
         self._any_height = new_variable("any height", 0, math.inf)
         self.heights: list[tuple[Any, Any]] = []

@@ -1,6 +1,5 @@
 """Blocks and declared followers behind one face, and the order in which they reply."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +7,11 @@ from pyomo.common.collections import ComponentSet
 
 from bilevel_toll.core.abilities.differentiable import Differentiable, Response
 from bilevel_toll.core.abilities.layout import HasDiscreteInputs
+from bilevel_toll.core.algebra.confinement import MOST_OPEN_VARIABLES, confined, is_enclosed, open_variables
 from bilevel_toll.core.algebra.convexity import poles
-from bilevel_toll.core.algebra.expressions import bounds, variables_in
+from bilevel_toll.core.algebra.expressions import variables_in
 from bilevel_toll.core.problem import FollowerProblem, Problem
+from bilevel_toll.core.reformulation.kkt import bound_rows
 from bilevel_toll.core.refusal import Refusal, unfit
 from bilevel_toll.core.subgames import Subgame
 from bilevel_toll.solvers.oracles.declared import DeclaredResponse
@@ -116,13 +117,23 @@ def global_obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
     """What keeps a follower from being solved globally at a given decision, or None."""
     if follower.duals:
         return f"so the duals of '{follower.name}' have no meaning"
-    for variable in follower.variables:
-        if not all(map(math.isfinite, problem.box.get(variable) or bounds(variable))):
-            return f"a global solve needs bounds on '{variable.name}'"
+    if (variable := _unconfined_variable(problem, follower)) is not None:
+        return f"a global solve needs bounds on '{variable.name}'"
     for name, part in follower.curved_parts.items():
-        if any(map(follower.view.involves, poles(part, problem.box))):
+        if any(map(follower.view.involves, poles(part, problem.tight_box))):
             return f"'{name}' is not proved finite within its variables' bounds"
     return None
+
+
+def _unconfined_variable(problem: Problem, follower: FollowerProblem) -> Any | None:
+    """One of the follower's variables along which a best reply might have to be sought without end."""
+    if not open_variables(follower.variables, problem.box):
+        return None
+    count, rows = len(follower.variables), [*follower.rows, *follower.domain]
+    if count <= MOST_OPEN_VARIABLES and is_enclosed(follower.forms | bound_rows(follower), count):
+        return None
+    box = confined(follower.variables, follower.cost, rows, problem.tight_box)
+    return next(iter(open_variables(follower.variables, box)), None)
 
 
 def with_its_reason(problem: Problem, follower: FollowerProblem, obstacle: str) -> Refusal:

@@ -8,12 +8,12 @@ decision x, each follower is solved globally. If it has a better reply ŷ than t
 Every master is a relaxation, so its bound is valid. Answers come from the followers' true replies to its decisions.
 """
 
-import math
-
-from bilevel_toll.core.algebra.convexity import nodes, poles, root_of
-from bilevel_toll.core.algebra.expressions import bounds, interval, variables_in
+from bilevel_toll.core.algebra.confinement import open_variables
+from bilevel_toll.core.algebra.convexity import Convexity, nodes, poles, root_of
+from bilevel_toll.core.algebra.expressions import interval, variables_in
+from bilevel_toll.core.algebra.tightening import tightened
 from bilevel_toll.core.problem import FollowerProblem, Problem
-from bilevel_toll.core.refusal import Refusal, unfit, unrelated
+from bilevel_toll.core.refusal import Refusal, passed_over, unfit, unrelated
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.oracles.oracle import global_obstacle, with_its_reason
 from bilevel_toll.solvers.strategies.nonconvex.master import Master, needs_cuts
@@ -27,8 +27,9 @@ class Discretisation(Strategy):
     summary = "cuts from the globally optimal replies of followers that are not convex"
 
     def decline(self, problem: Problem) -> Refusal | None:
-        curved = (f for f in problem.followers if f in problem.nonconvex or (f.has_integers and not f.is_linear))
-        if not any(variable.is_continuous() for follower in curved for variable in follower.variables):
+        curved = [f for f in problem.followers if f in problem.nonconvex or (f.has_integers and not f.is_linear)]
+        pointed = [follower for follower in problem.followers if _has_apex(problem, follower)]
+        if not any(variable.is_continuous() for follower in (*curved, *pointed) for variable in follower.variables):
             return unrelated("it is for followers with continuous variables that are neither linear nor convex")
         if problem.blocks:
             return unfit(problem.blocks[0], "cannot stand beside a follower that is not convex")
@@ -39,6 +40,8 @@ class Discretisation(Strategy):
                 obstacle := global_obstacle(problem, follower) or _obstacle(problem, follower)
             ):
                 return with_its_reason(problem, follower, obstacle)
+        if not curved and sum(len(follower.variables) for follower in pointed) > SETTINGS.most_variables_in_norms:
+            return passed_over("cuts converge slowly on a convex follower with so many variables")
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
@@ -56,12 +59,17 @@ class Discretisation(Strategy):
             )
 
 
+def _has_apex(problem: Problem, follower: FollowerProblem) -> bool:
+    return any(map(Convexity(follower.view, problem.box).has_apex, follower.curved_parts.values()))
+
+
 def _obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
-    for variable in follower.parameters:
-        if not all(map(math.isfinite, problem.box.get(variable) or bounds(variable))):
-            return f"a global solve needs bounds on '{variable.name}'"
+    if unbounded := open_variables(follower.parameters, problem.tight_box):  # coupling rows do limit the leader
+        unbounded = open_variables(unbounded, tightened([*problem.rows, *follower.rows], problem.tight_box))
+    if unbounded:
+        return f"a global solve needs bounds on '{unbounded[0].name}'"
     for part, body in ((follower.objective, follower.cost), *((row, row.body) for row in follower.rows)):
-        if poles(body, problem.box):
+        if poles(body, problem.tight_box):
             return f"'{part.name}' is not proved finite within its variables' bounds"
     for name, part in follower.curved_parts.items():
         for base, (least, most) in map(root_of, nodes(part)):
