@@ -14,6 +14,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.calculus.diff_with_pyomo import reverse_sd
 from scipy.optimize import nnls
 
+from bilevel_toll.core.algebra.convexity import sign_of
 from bilevel_toll.core.algebra.expressions import bounds, interval, is_number, ordinary_size, variables_in
 from bilevel_toll.core.algebra.forms import Form
 from bilevel_toll.core.algebra.rows import Row
@@ -66,7 +67,7 @@ class _Beyond:
     def keeps(self, function: Any) -> bool:
         """Whether the function is never negative: by intervals, or because it starts so and does not fall."""
         for _ in range(_MOST_DERIVATIVES):
-            if interval(function, self._whole)[0] >= 0:
+            if sign_of(function, self._whole) > 0:
                 return True
             if is_number(function) or function.polynomial_degree() is None or interval(function, self._face)[0] < 0:
                 return False

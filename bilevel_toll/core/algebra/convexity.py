@@ -85,8 +85,7 @@ class Convexity:
         return interval(node, self.box)
 
     def _sign(self, node: Any) -> int:
-        lower, upper = self._range(node)
-        return 1 if lower >= 0 else -1 if upper <= 0 else 0
+        return sign_of(node, self.box)
 
     def _semidefinite(self, form: Form, sign: int) -> bool:
         entries = {key: self._range(sign * value) for key, value in form.quadratic.items()}
@@ -266,6 +265,21 @@ def poles(expression: Any, box: ComponentMap) -> list[Any]:
         elif is_call(node, "tan") and not all(map(math.isfinite, interval(node, box))):
             found.append(node.args[0])
     return found
+
+
+def sign_of(node: Any, box: ComponentMap) -> int:
+    """1 if the node is proved never negative, −1 if never positive, and else 0. Intervals alone lose it at 0·∞."""
+    lower, upper = interval(node, box)
+    if lower >= 0 or upper <= 0:
+        return 1 if lower >= 0 else -1
+    if math.isfinite(upper - lower) or not node.is_expression_type():
+        return 0
+    if isinstance(node, ex.ProductExpression | ex.DivisionExpression | ex.NegationExpression):
+        return math.prod(sign_of(factor, box) for factor, _ in _factors(node))
+    if isinstance(node, ex.SumExpression) or node.is_named_expression_type():
+        signs = {sign_of(term, box) for term in node.args if not (is_number(term) and term == 0)}
+        return signs.pop() if len(signs) == 1 else 0
+    return 0
 
 
 def lowest(node: Any, box: ComponentMap | None = None) -> float:

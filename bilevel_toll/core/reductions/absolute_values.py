@@ -12,7 +12,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core import expr as ex
 from pyomo.repn import generate_standard_repn
 
-from bilevel_toll.core.algebra.convexity import Convexity, as_power, is_call, nodes
+from bilevel_toll.core.algebra.convexity import Convexity, as_power, is_call, nodes, sign_of
 from bilevel_toll.core.algebra.expressions import interval, is_number, new_variable, sense_of, substitute, variables_in
 from bilevel_toll.core.algebra.forms import Viewpoint
 from bilevel_toll.core.algebra.rows import Derived, Row
@@ -78,7 +78,7 @@ class _Lifted:
         if self._follower.forms[row].nonlinear is None:
             return row
         if len(row.sides()) == 2 and row.source not in self._follower.duals:  # as in 0 <= Σ|y| <= 3
-            least, most = self._range(row.body)
+            least, most = interval(self._loosened(row.body), self._box)
             lower, upper = -math.inf if least >= row.lower else row.lower, math.inf if most <= row.upper else row.upper
             row = Row(row.source, lower, row.body, upper) if math.isfinite(lower) or math.isfinite(upper) else row
         direction = sum(sign for sign, _ in row.sides())
@@ -127,13 +127,12 @@ class _Lifted:
         return [int(is_rising), 0][: node.nargs()]
 
     def _sign_of(self, node: Any) -> int:
-        least, most = self._range(node)
-        return 1 if least >= 0 else -1 if most <= 0 else 0
+        return sign_of(self._loosened(node), self._box)
 
-    def _range(self, node: Any) -> tuple[float, float]:
-        """Limits that hold however far each new variable lies above its |u|."""
+    def _loosened(self, node: Any) -> Any:
+        """The node with any height for each |u|, since a new variable may lie above its own."""
         kinks = {id(part): self._any_height for part in nodes(node) if self._is_kink(part)}
-        return interval(kinks.get(id(node)) if id(node) in kinks else substitute(node, kinks), self._box)
+        return self._any_height if id(node) in kinks else substitute(node, kinks)
 
 
 def _is_whole(expression: Any) -> bool:

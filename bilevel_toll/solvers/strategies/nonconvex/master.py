@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
@@ -15,6 +16,7 @@ from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.reformulation.kkt import define_kkt
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.result import TOLERANCE
+from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.solvers.single_level import exact_solver, optimize
 from bilevel_toll.solvers.strategies.cutting.disjunctions import Disjunctions
 from bilevel_toll.solvers.strategies.kkt.active_set import pinned
@@ -52,6 +54,7 @@ class Master:
         self._cuts.block.margin.bounds = 0, 0
         self._bound: float | None = None
         self._bounds: list[float] = []
+        self._decisions: list[Floats] = []
 
     def begin(self) -> None:
         """Look for a first answer at the decision nearest to zero."""
@@ -83,6 +86,7 @@ class Master:
             self._offer(self._polished(point) or values)
             self._offer_best_tie(replies)
             self._try_zeros(values)
+            self._try_beyond(values)
             best = self.copy.from_original(replies)
             for twin in self._twins.values():
                 with holding(self.copy.from_original(values)):
@@ -162,6 +166,21 @@ class Master:
         ]
         if small and not self.attempt.run.stopped:
             self._offer(ComponentMap([*values.items(), *((v, nearest_allowed(v, 0.0)) for v in small)]))
+
+    def _try_beyond(self, values: ComponentMap) -> None:
+        """Where the reply jumps, the master's decisions close in on the jump from its bad side. So step across."""
+        leaders = [v for v in self.problem.leader_variables if v.is_continuous()]
+        sizes = np.array([ordinary_size(variable) for variable in leaders])
+        self._decisions.append(np.array([values[variable] for variable in leaders]) / sizes)
+        if len(self._decisions) < 3 or self.attempt.run.stopped:
+            return
+        earlier, latest = np.diff(self._decisions[-3:], axis=0)
+        if 0 < latest @ latest < latest @ earlier:
+            ratio = latest @ latest / (latest @ earlier)
+            beyond = (self._decisions[-1] + 2 * ratio / (1 - ratio) * latest) * sizes  # twice the geometric remainder
+            moved = ((v, self.problem.nearest_in_box(v, x)) for v, x in zip(leaders, beyond.tolist(), strict=True))
+            if (replies := self._true_replies(ComponentMap([*values.items(), *moved]))) is not None:
+                self._offer(replies)
 
     def _cut(self, twin: FollowerProblem, regret: float) -> int:
         """Cut from the follower's present reply, which is `regret` better than the master's."""
