@@ -16,7 +16,7 @@ from pyomo.mpec import Complementarity
 from bilevel_toll.core.algebra.expressions import evaluate, has_listed_values, is_number
 from bilevel_toll.core.algebra.rows import Complement, Row, has_unclear_sides
 from bilevel_toll.core.blocks import FollowerBlock
-from bilevel_toll.core.components import BLOCKS, is_passive, require_supported
+from bilevel_toll.core.components import BLOCKS, is_passive, refuse_logic, require_supported
 from bilevel_toll.core.disjunctions import LOGICAL, Logic, conditional, enclosing_disjunct
 from bilevel_toll.core.follower import FollowerData, enclosing
 from bilevel_toll.core.leaders import LeaderData
@@ -47,7 +47,10 @@ def analyse(
     if is_player(model):
         raise ModelError(f"'{model.name}' is {model._role}; solve the model that holds it")
     parts: dict[Any, dict[type, list[Any]]] = {None: defaultdict(list)}
-    subgames = [(as_subgame or _refuse)(model, roots) for roots in subgames_of(model)]
+    games = subgames_of(model)
+    for root in (root for roots in games for root in roots):
+        refuse_logic(root)
+    subgames = [(as_subgame or _refuse)(model, roots) for roots in games]
     _collect(model, None, parts, [root for subgame in subgames for root in subgame.roots])
     parts |= {subgame: defaultdict(list) for subgame in subgames}
     objectives = {owner: _objective(owner, found[pyo.Objective]) for owner, found in parts.items()}
@@ -96,7 +99,7 @@ def _collect(block: Any, owner: Any, parts: dict[Any, dict[type, list[Any]]], sk
         kind = component.ctype
         if is_passive(component):
             continue
-        require_supported(component, in_follower=owner is not None)
+        require_supported(component, owner)
         for member in (member for member in component.values() if member.active):
             if kind not in BLOCKS or kind is Disjunct:
                 parts[owner][kind].append(member)

@@ -17,7 +17,7 @@ _ANYWHERE = (pyo.Block, pyo.Piecewise, pyo.Constraint)
 _PAIRED = (Complementarity, pyo.SOSConstraint)
 
 _DISCRETISE = 'call TransformationFactory("dae.finite_difference").apply_to(model, nfe=...), or use "dae.collocation"'
-_BY_BINARIES = 'bound its variables, and call TransformationFactory("gdp.bigm").apply_to(follower)'
+_BY_BINARIES = 'bound its variables, and call TransformationFactory("gdp.bigm").apply_to() on that block'
 _ADVICE = {
     Disjunct: _BY_BINARIES,
     **dict.fromkeys(LOGICAL, _BY_BINARIES),
@@ -39,10 +39,16 @@ def is_passive(component: Any) -> bool:
     return kind in _PASSIVE or component.is_reference()
 
 
-def require_supported(component: Any, *, in_follower: bool) -> None:
+def refuse_logic(player: Any) -> None:
+    for component in player.component_objects(LOGICAL, active=True):
+        require_supported(component, player)
+
+
+def require_supported(component: Any, player: Any | None) -> None:
+    """`player` is the follower or competing leader that holds the component, if there is one."""
     kind = component.ctype
-    if in_follower:
-        allowed, where = (*_ANYWHERE, pyo.Objective), " inside a follower"
+    if player is not None:
+        allowed, where = (*_ANYWHERE, pyo.Objective), f" inside '{player.name}'"
     elif kind not in _ANYWHERE and enclosing_disjunct(component) is not None:
         allowed, where = (Disjunct, *LOGICAL), " inside a Disjunct"
     else:

@@ -18,6 +18,7 @@ from bilevel_toll.core.algebra.rows import Derived, Row
 from bilevel_toll.errors import ModelError
 
 LOGICAL = (Disjunction, pyo.LogicalConstraint)
+EVERYWHERE = (pyo.Block, Disjunct)  # for `descend_into`, which passes over disjuncts by default
 
 
 def enclosing_disjunct(component: Any) -> Any | None:
@@ -139,7 +140,7 @@ def read_stand_ins(stand_ins: ComponentMap) -> None:
 def load_booleans(model: Any, stand_ins: ComponentMap) -> None:
     """Give each Boolean variable the value of its binary."""
     pairs = [(boolean, binary) for binary, boolean in stand_ins.items() if boolean.is_variable_type()]
-    for boolean in model.component_data_objects(pyo.BooleanVar, descend_into=(pyo.Block, Disjunct)):
+    for boolean in model.component_data_objects(pyo.BooleanVar, descend_into=EVERYWHERE):
         pairs.append((boolean, boolean.get_associated_binary()))
     for boolean, binary in pairs:
         if binary is not None and binary.value is not None and not boolean.fixed:
@@ -148,8 +149,7 @@ def load_booleans(model: Any, stand_ins: ComponentMap) -> None:
 
 def drop_logic(clone: Any) -> None:
     """Make plain blocks of a clone's disjuncts, and deactivate its logic, so that rows can be written in its place."""
-    everywhere = {"descend_into": (pyo.Block, Disjunct)}
-    for component in list(clone.component_objects(LOGICAL, **everywhere)):
+    for component in list(clone.component_objects(LOGICAL, descend_into=EVERYWHERE)):
         component.deactivate()
-    for disjunct in list(clone.component_objects(Disjunct, **everywhere)):
+    for disjunct in list(clone.component_objects(Disjunct, descend_into=EVERYWHERE)):
         disjunct.parent_block().reclassify_component_type(disjunct, pyo.Block)

@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
+from bilevel_toll.core.algebra.apexes import find_apexes
 from bilevel_toll.core.algebra.convexity import Convexity
 from bilevel_toll.core.algebra.domains import implied_rows
 from bilevel_toll.core.algebra.expressions import (
@@ -86,6 +87,11 @@ class FollowerProblem:
         """The terms that are more than quadratic in its variables, by the name of their objective or row."""
         parts = [(self.objective, self.cost_form), *self.forms.items()]
         return {part.name: form.nonlinear for part, form in parts if form.nonlinear is not None}
+
+    @cached_property
+    def apexes(self) -> list[Any]:
+        """Its norms that can reach zero, where they have no gradient."""
+        return find_apexes(Convexity(self.view, ComponentMap()), self.curved_parts.values())
 
     @cached_property
     def has_integers(self) -> bool:

@@ -7,7 +7,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
-from bilevel_toll.core.algebra.convexity import Convexity
 from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised, sense_of, variables_in
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.analysis import analyse
@@ -106,8 +105,7 @@ def _all_replies(problem: Problem, epsilon: float, run: Run) -> tuple[WorkingCop
 def _define_replies(copy: WorkingCopy, follower: FollowerProblem, epsilon: float, run: Run) -> None:
     convex = follower not in copy.problem.nonconvex
     entangled = bool(follower.duals) or any(v in copy.problem.reply_variables for v in follower.parameters)
-    has_apex = any(map(Convexity(follower.view, copy.problem.box).has_apex, follower.curved_parts.values()))
-    has_kkt = not epsilon and convex and not follower.has_integers and not has_apex
+    has_kkt = not epsilon and convex and not follower.has_integers and not follower.apexes
     if has_kkt and (entangled or (follower.has_linear_rows and not follower.is_linear)):
         copy.conditions.append(define_kkt(follower, copy.problem.box))
     elif entangled:

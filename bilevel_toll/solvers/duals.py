@@ -11,6 +11,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from bilevel_toll.core.algebra.apexes import smoothed
 from bilevel_toll.core.algebra.expressions import bounds, minimised, new_variable, ordinary_size, set_size
 from bilevel_toll.core.algebra.forms import Viewpoint
 from bilevel_toll.core.algebra.rows import Derived, Row, has_unclear_sides, is_turned
@@ -41,6 +42,8 @@ def load_duals(presolve: Presolve, run: Run) -> list[str]:
             for row, rate in rates.items()
             if not has_unclear_sides(row.source.expr)
         ]
+    for player in (player for subgame in problem.subgames for player in subgame.players):
+        player._solved_duals = []
     if not (suffixes := dual_suffixes(problem.model)):
         return []
     levels = [(f"'{follower.name}'", follower, found) for follower, found in priced.items()]
@@ -56,6 +59,7 @@ def load_duals(presolve: Presolve, run: Run) -> list[str]:
         rows = suffix.parent_block().component_data_objects(pyo.Constraint)
         suffix.update((row, duals[row]) for row in rows if row in duals)
     lacking = [name for name, level, found in levels if found is None and level.rows]
+    lacking += [f"'{root.name}'" for subgame in problem.subgames for root in subgame.roots]
     return [f"No duals are given for the rows of {listing(lacking)}: none were found at this answer."] * bool(lacking)
 
 
@@ -74,12 +78,13 @@ def _price_follower(follower: FollowerProblem, run: Run) -> Priced | None:
     """Multipliers that agree with the duals which the leader has chosen."""
     if follower.has_integers:
         return None
-    held = held_rows(follower.forms | bound_rows(follower) | follower.domain)
+    forms = {row: smoothed(form, follower.apexes) for row, form in follower.forms.items()}
+    held = held_rows(forms | bound_rows(follower) | follower.domain)
     for position, one in enumerate(held):
         if (dual := _dual_in_use(follower, one.row)) is not None:
             value = _dual_sign(one.row) * dual.value
             held[position] = one._replace(lower=value, upper=value)
-    found = multipliers(follower.view, follower.cost_form, held, run)
+    found = multipliers(follower.view, smoothed(follower.cost_form, follower.apexes), held, run)
     return None if found is None else list(zip(held, found, strict=True))
 
 

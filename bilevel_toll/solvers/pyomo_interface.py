@@ -12,18 +12,17 @@ from typing import Any, Self
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch, ComponentMap
-from pyomo.gdp import Disjunct
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from bilevel_toll.core.algebra.expressions import holding
+from bilevel_toll.core.disjunctions import EVERYWHERE
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import DataError, SolverError
 from bilevel_toll.files import require_folder, write_atomically
 from bilevel_toll.solvers.duals import dual_suffixes
 from bilevel_toll.solvers.selection import solve
 
-_EVERYWHERE = (pyo.Block, Disjunct)
 _PROVED = {"optimal": Condition.optimal, "infeasible": Condition.infeasible, "unbounded": Condition.unbounded}
 _STOPPED = {
     "time_limit": Condition.maxTimeLimit,
@@ -97,7 +96,7 @@ class PyomoSolver:
             settings |= _parsed(given or {})
         settings |= {name: value for name, value in more.items() if name not in _WITHOUT_EFFECT}
         settings |= {} if timelimit is None else {"time_limit": timelimit}
-        variables = list(model.component_data_objects(pyo.Var, descend_into=_EVERYWHERE))
+        variables = list(model.component_data_objects(pyo.Var, descend_into=EVERYWHERE))
         with nullcontext() if load_solutions else _restoring(model, variables, filled):
             result = self.result = solve(model, **settings)
             results = _results(result, model)
@@ -119,7 +118,7 @@ class PyomoSolver:
 @contextmanager
 def _restoring(model: Any, variables: list[Any], suffixes: list[Any]) -> Iterator[None]:
     """Put back whatever a solve loads."""
-    booleans = model.component_data_objects(pyo.BooleanVar, descend_into=_EVERYWHERE)
+    booleans = model.component_data_objects(pyo.BooleanVar, descend_into=EVERYWHERE)
     duals = [list(suffix.items()) for suffix in suffixes]
     try:
         with holding(ComponentMap((variable, variable.value) for variable in (*booleans, *variables))):

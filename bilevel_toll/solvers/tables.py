@@ -28,6 +28,7 @@ def _variables(problem: Problem) -> pd.DataFrame:
     owners = {id(v): f.name for f in problem.followers for v in (*f.variables, *f.duals.values())}
     names = {id(dual): f"dual({row.name})" for f in problem.followers for row, dual in f.duals.items()}
     unlisted = {id(variable) for block in problem.blocks for variable in block.outputs()}
+    unlisted |= {id(binary) for binary, meaning in problem.stand_ins.items() if not meaning.is_variable_type()}
     rows = [
         (names.get(id(variable), variable.name), owners.get(id(variable), "leader"), variable.value)
         for variable in problem.variables

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.common.collections import ComponentMap
 
 import bilevel_toll as bt
 from bilevel_toll.core.algebra.convexity import Convexity
@@ -31,7 +32,9 @@ def distance(a, b):
 def lasso(**options):
     """The reply is (3 − x, 0) for x in [1, 3], so the leader's best is 1.5 at x = 1.5."""
     return model(
-        lambda x, a, b: distance(a, b) + x * (abs(a) + abs(b)), lambda x, a, b: (a - 1) ** 2 + b**2 + x - 0.25, **options
+        lambda x, a, b: distance(a, b) + x * (abs(a) + abs(b)),
+        lambda x, a, b: (a - 1) ** 2 + b**2 + x - 0.25,
+        **options,
     )
 
 
@@ -90,15 +93,16 @@ def test_an_integer_follower_becomes_linear():
 
 def test_an_abs_that_the_follower_gains_from_stays():
     """For x > 0 the follower goes to a = −5, which lifting would let it fake."""
-    m = model(lambda x, a, b: a / 10 - x * abs(a) + abs(b), lambda x, a, b: (a - x) ** 2, x=(1, 2))
+    m = model(lambda x, a, b: a / 10 - x * abs(a) + b**2, lambda x, a, b: (a - x) ** 2, x=(1, 2))
     assert not Presolve(analyse(m)).conditioned.is_rewritten
     assert_proved(m, 36)
 
 
 def test_a_radius_is_never_negative():
+    """The leader's cost x + (0.6·x − 3)² is least at x = 65/18. With a reply at x = −4, it would be far less."""
     m = cone(x=(-4, 4))
     m.goal.set_value(m.x + (m.f.y[0] - 3) ** 2)
-    assert bt.solve(m, time_limit=20).objective == pytest.approx(3.61 + 0.75, abs=1e-3)
+    assert bt.solve(m, time_limit=20).objective == pytest.approx(155 / 36, abs=1e-3)
 
 
 def test_the_dual_of_a_norm_is_that_of_the_row_as_written():
@@ -106,19 +110,21 @@ def test_the_dual_of_a_norm_is_that_of_the_row_as_written():
     bt.solve(m)
     assert m.f.dual(m.f.row).value == pytest.approx(2.5, rel=1e-5)
     m.goal.set_value(m.goal.expr + m.f.dual(m.f.row))
-    assert bt.solve(m, time_limit=20).objective == pytest.approx(2.41, abs=1e-4)
+    assert bt.solve(m, "scholtes", starts=1).objective == pytest.approx(2.41, abs=1e-4)
 
 
 def test_a_group_lasso_is_convex_without_bounds():
-    """The reply is (3, −1)·(1 − x/√10)."""
+    """The reply is (3, −1)·(1 − x/√10), until that reaches the apex."""
     m = model(
         lambda x, a, b: distance(a, b) + x * pyo.sqrt(a**2 + b**2),
         lambda x, a, b: (a - 1.5) ** 2 + 1,
-        x=(0, 3),
         y=(None, None),
     )
     result = bt.solve(m, "sensitivity", starts=2)
     assert result.verified and m.x.value == pytest.approx(10**0.5 / 2, abs=1e-3)
+    bt.testing.assert_bilevel_feasible(m, {"x": 4, "f.y[0]": 0, "f.y[1]": 0})
+    with pytest.raises(AssertionError, match="better reply"):
+        bt.testing.assert_bilevel_feasible(m, {"x": 3, "f.y[0]": 0, "f.y[1]": 0})
 
 
 @pytest.mark.parametrize(
@@ -134,6 +140,6 @@ def test_a_group_lasso_is_convex_without_bounds():
 )
 def test_which_roots_are_convex(is_norm, square):
     m = lasso(y=(2, 5))
-    convexity = Convexity(Viewpoint(list(m.f.y.values()), [m.x]), {})
+    convexity = Convexity(Viewpoint(list(m.f.y.values()), [m.x]), ComponentMap())
     assert convexity.is_squared_norm(square(m.x, *m.f.y.values())) == is_norm
     assert convexity.holds(pyo.sqrt(square(m.x, *m.f.y.values()))) == is_norm

@@ -120,13 +120,14 @@ def test_a_toll_with_gaps_beside_traffic(is_listed):
 def plant():
     """The plant's rate equals the price, and so does its final stock."""
     m = pyo.ConcreteModel()
-    m.t, m.price = ContinuousSet(bounds=(0, 1)), pyo.Var(bounds=(0, 4))
+    m.price = pyo.Var(bounds=(0, 4))
     m.plant = p = bt.Follower()
-    p.stock, p.rate = pyo.Var(m.t), pyo.Var(m.t, bounds=(0, 5))
-    p.change = DerivativeVar(p.stock, wrt=m.t)
-    p.law = pyo.Constraint(m.t, rule=lambda p, t: p.change[t] == p.rate[t])
+    p.t = ContinuousSet(bounds=(0, 1))
+    p.stock, p.rate = pyo.Var(p.t), pyo.Var(p.t, bounds=(0, 5))
+    p.change = DerivativeVar(p.stock, wrt=p.t)
+    p.law = pyo.Constraint(p.t, rule=lambda p, t: p.change[t] == p.rate[t])
     p.stock[0].fix(0)
-    p.gain = Integral(m.t, wrt=m.t, rule=lambda p, t: m.price * p.rate[t] - p.rate[t] ** 2 / 2)
+    p.gain = Integral(p.t, wrt=p.t, rule=lambda p, t: m.price * p.rate[t] - p.rate[t] ** 2 / 2)
     p.profit = pyo.Objective(expr=p.gain, sense=pyo.maximize)
     m.goal = pyo.Objective(expr=(4 - m.price) * p.stock[1], sense=pyo.maximize)
     return m
@@ -135,7 +136,7 @@ def plant():
 @pytest.mark.parametrize("scheme", ["dae.finite_difference", "dae.collocation"])
 def test_a_control_problem_is_solved_once_it_is_discretised(scheme):
     m = plant()
-    with pytest.raises(bt.ModelError, match=f"'t' is not discretised.*{scheme}"):
+    with pytest.raises(bt.ModelError, match=f"'plant.t' is not discretised.*{scheme}"):
         bt.solve(m)
     pyo.TransformationFactory(scheme).apply_to(m, nfe=2)
     assert optimum(m) == 4

@@ -117,3 +117,38 @@ def test_a_coupling_row_that_only_a_local_optimum_meets_is_infeasible():
 def test_what_is_out_of_reach_is_refused_by_name(y, cost, options, named):
     with pytest.raises(bt.ModelError, match=named):
         bt.solve(Case([(0, 1)], [y], lambda x, y: x[0] + math.pi * y[0], cost).build(**options), "discretisation")
+
+
+FREE = (None, None)
+
+
+@pytest.mark.parametrize(
+    ("case", "optimum"),
+    [
+        # The follower's disc bounds it, and it goes to y = −√x.
+        (
+            Case(
+                [(0, 4)], [FREE], lambda x, y: x[0] + 2 * y[0], lambda x, y: y[0] ** 3, lambda x, y: [y[0] ** 2 - x[0]]
+            ),
+            -1,
+        ),
+        # Nothing bounds it, but its cost rises far out. For x > 0 it takes the left well, which is y = −1 at x = 0.
+        (Case([(0, 1)], [FREE], lambda x, y: x[0] + y[0], lambda x, y: y[0] ** 4 - 2 * y[0] ** 2 + x[0] * y[0]), -1),
+    ],
+)
+def test_bounds_that_the_rows_or_the_cost_imply(case, optimum):
+    result = bt.solve(case.build(), gap=1e-3, time_limit=20)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, abs=2e-3))
+
+
+def test_a_far_well_is_not_cut_off():
+    """The cost y²·(y − 50)² − y is least near y = 50."""
+    model = Case([(0, 1)], [FREE], lambda x, y: x[0], lambda x, y: y[0] ** 2 * (y[0] - 50) ** 2 - y[0]).build()
+    with pytest.raises(AssertionError, match="better reply"):
+        bt.testing.assert_bilevel_feasible(model, {"x[0]": 0, "follower.y[0]": 2e-4})
+
+
+def test_a_coupling_row_does_not_bound_a_follower():
+    case = Case([(0, 1)], [(0, None)], lambda x, y: x[0], lambda x, y: -(y[0] ** 2), coupling=lambda x, y: [y[0] - 1])
+    with pytest.raises(bt.ModelError, match=r"bounds on 'follower\.y\[0\]'"):
+        bt.solve(case.build())

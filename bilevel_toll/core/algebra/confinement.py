@@ -47,20 +47,22 @@ def _edge(variable: Any, way: int, cost: Any, rows: list[Row], box: ComponentMap
     cost_slope, *slopes = (way * _derivative(function, variable) for function in (cost, *excesses))
     other_end = (box.get(variable) or bounds(variable))[way < 0]
     start = other_end if math.isfinite(other_end) and way * other_end > 0 else 0.0
-    for distance in _DISTANCES:
-        edge = start + way * distance * ordinary_size(variable)
-        beyond = _Beyond(variable, way, float(round(edge)) if variable.is_integer() else edge, box)
+    edges = [start + way * distance * ordinary_size(variable) for distance in _DISTANCES]
+    edges = [float(round(edge)) for edge in edges] if variable.is_integer() else edges
+
+    def is_proved(edge: float) -> bool:
+        keeps = _Beyond(variable, way, edge, box).keeps
         sides = zip(excesses, slopes, strict=True)
-        if beyond.keeps(cost_slope) and all(beyond.keeps(slope) or beyond.keeps(-excess) for excess, slope in sides):
-            return beyond.edge
-    return None
+        return keeps(cost_slope) and all(keeps(slope) or keeps(-excess) for excess, slope in sides)
+
+    return next(filter(is_proved, edges)) if is_proved(edges[-1]) else None
 
 
 class _Beyond:
     """The part of a box in which one variable has passed an edge."""
 
     def __init__(self, variable: Any, way: int, edge: float, box: ComponentMap) -> None:
-        self._variable, self._way, self.edge = variable, way, edge
+        self._variable, self._way = variable, way
         self._whole = ComponentMap([*box.items(), (variable, tuple(sorted((edge, way * math.inf))))])
         self._face = ComponentMap([*box.items(), (variable, (edge, edge))])
 

@@ -59,11 +59,6 @@ class Convexity:
                 return True
         return False
 
-    def has_apex(self, expression: Any) -> bool:
-        """Whether a norm in it can reach zero, where it has no gradient."""
-        roots = (base for base, power in map(as_power, nodes(expression)) if power == 0.5)
-        return any(self.is_squared_norm(base) and lowest(base, self.box) <= 0 for base in roots)
-
     def is_squared_norm(self, node: Any) -> bool:
         """Whether it is ‖Ay + b‖² for some A and b: a quadratic that is never negative, even outside the box."""
         form = self.view.form(node)
@@ -277,8 +272,9 @@ def sign_of(node: Any, box: ComponentMap) -> int:
     if isinstance(node, ex.ProductExpression | ex.DivisionExpression | ex.NegationExpression):
         return math.prod(sign_of(factor, box) for factor, _ in _factors(node))
     if isinstance(node, ex.SumExpression) or node.is_named_expression_type():
-        signs = {sign_of(term, box) for term in node.args if not (is_number(term) and term == 0)}
-        return signs.pop() if len(signs) == 1 else 0
+        signs = (sign_of(term, box) for term in node.args if not (is_number(term) and term == 0))
+        first = next(signs, 0)
+        return first if first and all(sign == first for sign in signs) else 0
     return 0
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.algebra.apexes import RADII, rounded
 from bilevel_toll.core.algebra.bisection import Bisection
 from bilevel_toll.core.algebra.confinement import MOST_OPEN_VARIABLES, confined, open_variables
 from bilevel_toll.core.algebra.domains import enter_domain
@@ -17,6 +18,7 @@ from bilevel_toll.core.algebra.expressions import (
     evaluate,
     holding,
     largest_term,
+    load,
     nearest_allowed,
     ordinary_size,
     scale_of,
@@ -88,6 +90,9 @@ class ReplyModel:
             set_size(copy, ordinary_size(variable))
             copy.set_value(variable.value, skip_validation=True)
         self._copies = {id(variable): copy for variable, copy in zip(self.own, model.reply.values(), strict=True)}
+        self._apexes = [norm for follower in followers for norm in follower.apexes]
+        self.radii: Sequence[float] = RADII if self._apexes else ()
+        model.radius = pyo.Param(initialize=0.0, mutable=True)
         model.rows = pyo.ConstraintList()
         self.constraints: dict[Row, Any] = {}
         self._tied: list[Any] = []
@@ -114,7 +119,7 @@ class ReplyModel:
     def local(self, expression: Any) -> Any:
         """`expression` in the copies, with numbers for all other variables."""
         known = {id(v): self._copies.get(id(v), v.value) for v in variables_in([expression])}
-        return substitute(expression, known)
+        return substitute(rounded(expression, self._apexes, self.model.radius), known)
 
     def limit_regret(self, follower: FollowerProblem, allowance: float) -> None:
         """Admit only replies that cost at most `allowance` more than the present one.
@@ -156,7 +161,19 @@ class ReplyModel:
         goal = goal / (scale or scale_of(goal))
         self.model.del_component("goal")
         self.model.goal = pyo.Objective(expr=1e-3 * (goal + sum(self._tied) / BLUR) if self._tied else goal)
+        if convex and (found := self._descend_to_apex(solver)) is not None:
+            return self.read(found)
         return self.read(solver.descend(self.model) if local else solver(self.model, convex))
+
+    def _descend_to_apex(self, solver: ExactSolver) -> Any | None:
+        """The optimum with the norms rounded by each of the `radii` in turn, or None if the last solve fails."""
+        found = None
+        with holding(ComponentMap((copy, copy.value) for copy in self.model.reply.values() if self.radii)):
+            for radius in self.radii:
+                self.model.radius = radius
+                load((found := solver.descend(self.model)).values)
+        self.model.radius = 0.0
+        return found if found is not None and found.status == "optimal" else None
 
     def minimise_globally(self, expression: Any, solver: ExactSolver, scale: float) -> Reply:
         """By bisection if that is quick. Else the global solver's reply counts, unless bisection has seen better."""
@@ -226,7 +243,7 @@ def _best_reply(follower: FollowerProblem, solver: ExactSolver, convex: bool, fo
             follower.memory.update(decision=key, reply=reply)
         if reply.status != "infeasible":
             return reply
-    return _from_model(follower, solver, convex and not follower.has_integers, forgiving)
+    return _from_model(follower, solver, convex, forgiving)
 
 
 def present_scale(follower: FollowerProblem) -> float:
@@ -269,9 +286,10 @@ def _from_arrays(follower: FollowerProblem, solver: ExactSolver, forgiving: bool
 
 def _from_model(follower: FollowerProblem, solver: ExactSolver, convex: bool, forgiving: bool) -> Reply:
     fresh = ReplyModel([follower], forgiving=forgiving)
-    scale = present_scale(follower) / (1 if convex else _MAGNIFIED)
     if not convex:
         fresh.close_ends(follower.varying_cost)
+    convex = convex and not follower.has_integers
+    scale = present_scale(follower) / (1 if convex else _MAGNIFIED)
     if not convex and follower.curved_parts:
         reply = fresh.minimise_globally(follower.varying_cost, solver, scale)
     else:
@@ -289,6 +307,7 @@ def _is_attained(follower: FollowerProblem, solver: ExactSolver, convex: bool) -
     """
     fresh = ReplyModel([follower], forgiving=True)
     fresh.limit_regret(follower, 1e-4 * present_scale(follower))
+    fresh.radii = fresh.radii[:2]  # a rounder norm only admits more replies
     steps = [_REACH * max(ordinary_size(variable), abs(variable.value)) for variable in follower.roaming]
     for variable, step in zip(follower.roaming, steps, strict=True):
         lower, upper = bounds(copy := fresh.local(variable))

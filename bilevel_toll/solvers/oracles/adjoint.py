@@ -17,6 +17,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+from bilevel_toll.core.algebra.apexes import smoothed
 from bilevel_toll.core.algebra.expressions import bounds
 from bilevel_toll.core.problem import FollowerProblem
 from bilevel_toll.core.scaling.factors import Floats
@@ -41,10 +42,10 @@ class Adjoint:
         self._multiplier = pyo.Var(range(len(rows)))
         self._multiplier.construct()
         stationarity: list[list[Any]] = [[] for _ in follower.variables]
-        for j, slope in view.gradient(follower.cost_form).items():
+        for j, slope in view.gradient(smoothed(follower.cost_form, follower.apexes)).items():
             stationarity[j].append(slope)
         for i, form in enumerate(follower.forms.values()):
-            for j, slope in view.gradient(form).items():
+            for j, slope in view.gradient(smoothed(form, follower.apexes)).items():
                 stationarity[j].append(-slope * self._multiplier[i])
         unknowns = [*follower.variables, *self._multiplier.values(), *follower.parameters]
         self._conditions = SmoothFunctions([*map(sum, stationarity), *(row.body for row in rows)], unknowns)

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
+from bilevel_toll.core.algebra.apexes import RADII, rounded
 from bilevel_toll.core.algebra.expressions import bounds, holding, nearest_allowed, ordinary_size, set_size, substitute
 from bilevel_toll.core.checking.replies import best_reply
 from bilevel_toll.core.problem import FollowerProblem, Problem
@@ -73,7 +74,7 @@ class DeclaredResponse(Unadvised):
         follower, compiled = self._follower, self._compiled
         if (
             compiled.is_convex
-            and not follower.roaming
+            and (follower.apexes or not follower.roaming)
             and (point := compiled.descend(inputs, self._point, run)) is not None
         ):
             return point
@@ -119,7 +120,10 @@ class _Compiled:
         model, solver = self._smooth
         model.given.store_values(dict(enumerate(inputs.tolist())))
         own = list(model.own.values())
-        found = solver.solve(run.part(ipopt={}, nlp_solver=None), ComponentMap(zip(own, start.tolist(), strict=False)))
+        values, run = ComponentMap(zip(own, start.tolist(), strict=False)), run.part(ipopt={}, nlp_solver=None)
+        for radius in RADII if self._follower.apexes else (0.0,):
+            model.radius = radius
+            values = (found := solver.solve(run, values)).values
         if not (found.found and solver.converged):
             return None
         return np.array([found.values.get(variable, nearest_allowed(variable, 0.0)) for variable in own])
@@ -135,8 +139,11 @@ class _Compiled:
         for variable, size in follower.sized_variables:
             set_size(local[id(variable)], size)
         rows = [*follower.rows, *follower.domain]
-        model.rows = pyo.Constraint(
-            range(len(rows)), rule=lambda _, i: rows[i].relation(substitute(rows[i].body, local))
-        )
-        model.cost = pyo.Objective(expr=substitute(follower.varying_cost, local) / follower.cost_form.scale)
+        model.radius = pyo.Param(initialize=0.0, mutable=True)
+
+        def copied(expression: Any) -> Any:
+            return substitute(rounded(expression, follower.apexes, model.radius), local)
+
+        model.rows = pyo.Constraint(range(len(rows)), rule=lambda _, i: rows[i].relation(copied(rows[i].body)))
+        model.cost = pyo.Objective(expr=copied(follower.varying_cost) / follower.cost_form.scale)
         return model, SmoothModel(model, SHARP_IPOPT)

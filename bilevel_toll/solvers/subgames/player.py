@@ -12,6 +12,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from bilevel_toll.core.algebra.expressions import load, minimised, nearest_allowed, substitute, variables_in
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.checking.certificate import Checked
+from bilevel_toll.core.disjunctions import EVERYWHERE, drop_logic
 from bilevel_toll.core.reformulation.cloning import add_block
 from bilevel_toll.core.result import Result
 from bilevel_toll.core.subgames import own_objectives, players_within
@@ -57,11 +58,13 @@ class PlayerModel:
         self.name, self._twins = player.name, dict[Any, Any]()
         self._model = model.clone(self._twins)
         own, kept = self._twins[id(player)], [self._twins[id(follower)] for follower in followers]
+        drop_logic(self._model)  # only the outermost leader has any
         _silence(self._model, own, kept)
         if not own_objectives(own):
             raise ModelError(f"'{player.name}' has no active objective")
         problem = read(self._model)
-        self._users = {id(self._twins[id(v)]): v for v in model.component_data_objects(pyo.Var) if id(v) in self._twins}
+        users = model.component_data_objects(pyo.Var, descend_into=EVERYWHERE)
+        self._users = {id(self._twins[id(v)]): v for v in users if id(v) in self._twins}
         chosen = ComponentSet(v for block in (own, *kept) for v in block.component_data_objects(pyo.Var))
         self.problem = replace(problem, given=[variable for variable in problem.variables if variable not in chosen])
         self.given = [self.user(variable) for variable in self.problem.given]

@@ -9,11 +9,12 @@ Every master is a relaxation, so its bound is valid. Answers come from the follo
 """
 
 from bilevel_toll.core.algebra.confinement import open_variables
-from bilevel_toll.core.algebra.convexity import Convexity, nodes, poles, root_of
+from bilevel_toll.core.algebra.convexity import nodes, poles, root_of
 from bilevel_toll.core.algebra.expressions import interval, variables_in
 from bilevel_toll.core.algebra.tightening import tightened
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.refusal import Refusal, passed_over, unfit, unrelated
+from bilevel_toll.solvers.challenge import challenge
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.oracles.oracle import global_obstacle, with_its_reason
 from bilevel_toll.solvers.strategies.nonconvex.master import Master, needs_cuts
@@ -28,7 +29,7 @@ class Discretisation(Strategy):
 
     def decline(self, problem: Problem) -> Refusal | None:
         curved = [f for f in problem.followers if f in problem.nonconvex or (f.has_integers and not f.is_linear)]
-        pointed = [follower for follower in problem.followers if _has_apex(problem, follower)]
+        pointed = [follower for follower in problem.followers if follower.apexes]
         if not any(variable.is_continuous() for follower in (*curved, *pointed) for variable in follower.variables):
             return unrelated("it is for followers with continuous variables that are neither linear nor convex")
         if problem.blocks:
@@ -40,14 +41,18 @@ class Discretisation(Strategy):
                 obstacle := global_obstacle(problem, follower) or _obstacle(problem, follower)
             ):
                 return with_its_reason(problem, follower, obstacle)
-        if not curved and sum(len(follower.variables) for follower in pointed) > SETTINGS.most_variables_in_norms:
-            return passed_over("cuts converge slowly on a convex follower with so many variables")
+        variables = [variable for follower in pointed for variable in follower.variables]
+        is_large = len(variables) > SETTINGS.most_variables_in_norms
+        if not curved and (is_large or open_variables(variables, problem.tight_box)):
+            return passed_over("cuts suit a follower with norms only if it has a few bounded variables")
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         master = Master(problem, attempt)
         master.begin()
         drive(master.propose, master.examine, attempt, step=self.name)
+        if not (attempt.closed or attempt.run.stopped):  # a master that stalls may have given no good answer
+            challenge(attempt)
         if attempt.incumbent is not None:
             tolerance = SETTINGS.reply_tolerance * max(
                 f.cost_form.scale for f in problem.followers if needs_cuts(problem, f)
@@ -57,10 +62,6 @@ class Discretisation(Strategy):
                 f"Each reply is globally optimal to within {tolerance:.1e} of its follower's objective. "
                 "Replies that are closer than that may count as ties."
             )
-
-
-def _has_apex(problem: Problem, follower: FollowerProblem) -> bool:
-    return any(map(Convexity(follower.view, problem.box).has_apex, follower.curved_parts.values()))
 
 
 def _obstacle(problem: Problem, follower: FollowerProblem) -> str | None:
