@@ -3,16 +3,18 @@
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import sizeof_expression
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.gdp import Disjunct
 from pyomo.mpec import Complementarity
+from pyomo.network import Arc, Port
 
 from bilevel_toll.core.disjunctions import LOGICAL, enclosing_disjunct
 from bilevel_toll.errors import ModelError
 
 BLOCKS = (pyo.Block, pyo.Piecewise, Disjunct)
 _DATA = (pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck, pyo.Suffix, ContinuousSet)
-_PASSIVE = (*_DATA, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.ExternalFunction, Integral)
+_PASSIVE = (*_DATA, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.ExternalFunction, Integral, Port)
 _ANYWHERE = (pyo.Block, pyo.Piecewise, pyo.Constraint)
 _PAIRED = (Complementarity, pyo.SOSConstraint)
 
@@ -21,6 +23,7 @@ _BY_BINARIES = 'bound its variables, and call TransformationFactory("gdp.bigm").
 _ADVICE = {
     Disjunct: _BY_BINARIES,
     **dict.fromkeys(LOGICAL, _BY_BINARIES),
+    Arc: 'call TransformationFactory("network.expand_arcs").apply_to(model)',
     Complementarity: "write it as rows with a binary variable",
     pyo.SOSConstraint: 'write it as rows with binary variables, or give a Piecewise pw_repn="INC"',
     pyo.Objective: "move it outside, and let the Disjunct's rows set a variable that it uses",
@@ -34,9 +37,21 @@ def is_passive(component: Any) -> bool:
         raise ModelError(f"the derivative '{component.name}' is not discretised; declare it, and then {_DISCRETISE}")
     if kind is ContinuousSet and "scheme" not in component.get_discretization_info():
         raise ModelError(f"the continuous set '{component.name}' is not discretised; {_DISCRETISE}")
+    if kind is Integral and _is_stale(component):
+        raise ModelError(
+            f"the integral '{component.name}' still sums over the points from before the discretisation; "
+            "apply that to the block that holds the integral, or declare the integral afterwards"
+        )
     if kind is pyo.Suffix and component.local_name == "sosno" and len(component):
         raise ModelError(f"the suffix '{component.name}' declares ordered sets; write each as an SOSConstraint")
     return kind in _PASSIVE or component.is_reference()
+
+
+def _is_stale(integral: Any) -> bool:
+    """Pyomo rebuilds integrals only if the very block that it discretises holds one."""
+    block = integral.parent_block()
+    pairs = ((member.expr, integral._rule(block, index)) for index, member in integral.items())
+    return any(sizeof_expression(built) != sizeof_expression(fresh) for built, fresh in pairs)
 
 
 def refuse_logic(player: Any) -> None:
@@ -55,6 +70,4 @@ def require_supported(component: Any, player: Any | None) -> None:
         allowed, where = (*_ANYWHERE, pyo.Objective, Disjunct, *LOGICAL, *_PAIRED), ""
     if kind not in allowed:
         advice = _ADVICE.get(kind, "deactivate it, or transform it into constraints first")
-        if kind.__name__ == "Arc":
-            advice = 'call TransformationFactory("network.expand_arcs").apply_to(model)'
         raise ModelError(f"'{component.name}' is a {kind.__name__}, which is not supported{where}; {advice}")

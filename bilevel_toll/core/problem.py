@@ -322,6 +322,7 @@ class Problem:
             return "a regulator over " * bool(self.leader_variables) + self.subgames[0].kind
         leader = "mixed-integer " * any(not v.is_continuous() for v in self.leader_variables)
         leader += "linear" if self.leader_is_linear else "nonlinear"
+        leader = "disjunctive" if self.has_logic else leader
         kinds = ["pessimistic " * f.pessimistic + f.kind for f in self.followers]
         kinds += [block.kind for block in self.blocks]
         parts = [f"{kinds.count(k)} {k} follower{'s' * (kinds.count(k) > 1)}" for k in dict.fromkeys(kinds)]

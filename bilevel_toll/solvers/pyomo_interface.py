@@ -7,16 +7,18 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch, ComponentMap
+from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from bilevel_toll.core.algebra.expressions import holding
-from bilevel_toll.core.disjunctions import EVERYWHERE
+from bilevel_toll.core.disjunctions import EVERYWHERE, enclosing_disjunct
 from bilevel_toll.core.result import Result
 from bilevel_toll.errors import DataError, SolverError
 from bilevel_toll.files import require_folder, write_atomically
@@ -106,6 +108,9 @@ class PyomoSolver:
                 solution.status = SolutionStatus.optimal if result.status == "optimal" else SolutionStatus.feasible
                 solution.variable.update({v.name: {"Value": v.value} for v in variables if v.value is not None})
                 solution.constraint.update({row.name: {"Dual": dual} for one in filled for row, dual in one.items()})
+                if any(map(enclosing_disjunct, variables)):  # Pyomo looks for no name inside a disjunct
+                    results._smap = SymbolMap()
+                    results._smap.addSymbols((part, part.name) for part in chain(variables, *filled))
         if logfile is not None:
             write_atomically(Path(logfile), f"{results.problem}{results.solver}".lstrip())
         if report_timing:

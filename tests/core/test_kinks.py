@@ -84,6 +84,17 @@ def test_an_l1_budget(budget):
     assert_proved(m, 0.25**2 + 2.25)
 
 
+def test_a_squared_hinge():
+    """The reply is a = (3 + 2·x)/(1 + 2·x), and it is 1.5 at x = 1.5."""
+    m = model(
+        lambda x, a, b: distance(a, b) + x * ((a - 1 + abs(a - 1)) / 2) ** 2,
+        lambda x, a, b: (a - 1.5) ** 2 + 1,
+        y=(None, None),
+    )
+    assert_proved(m, 1)
+    assert m.x.value == pytest.approx(1.5, abs=1e-2)
+
+
 def test_an_integer_follower_becomes_linear():
     m = model(lambda x, a, b: 2 * abs(a - x) + abs(a + b - 1) + a, lambda x, a, b: 2 * b + x, domain=pyo.Integers)
     m.x.domain = pyo.Integers

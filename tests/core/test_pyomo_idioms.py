@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.network import Arc, Port
 
 import bilevel_toll as bt
 from bilevel_toll.core.analysis import analyse
@@ -39,6 +40,15 @@ def test_a_disjunction_needs_no_bounds_and_leaves_the_model_alone(x):
     assert [disjunct.indicator_var.value for disjunct in m.either.disjuncts] == [False, True, False]
     assert [component.name for component in m.component_objects(active=True)] == before
     assert bt.solve(bt.reformulate(m, "kkt")).objective == pytest.approx(4, rel=1e-4)
+
+
+def test_indicators_wait_in_the_results_until_they_are_loaded():
+    m = share()
+    m.either = Disjunction(expr=[[m.x <= 2], [m.x >= 7]])
+    results = pyo.SolverFactory("bilevel_toll").solve(m, load_solutions=False)
+    assert m.either.disjuncts[1].indicator_var.value is None
+    m.solutions.load_from(results)
+    assert m.either.disjuncts[1].indicator_var.value is True and m.x.value == pytest.approx(7)
 
 
 def test_nested_disjuncts_with_logic():
@@ -138,8 +148,31 @@ def test_a_control_problem_is_solved_once_it_is_discretised(scheme):
     m = plant()
     with pytest.raises(bt.ModelError, match=f"'plant.t' is not discretised.*{scheme}"):
         bt.solve(m)
-    pyo.TransformationFactory(scheme).apply_to(m, nfe=2)
+    pyo.TransformationFactory(scheme).apply_to(m.plant, nfe=2)
     assert optimum(m) == 4
+
+
+def test_an_integral_that_pyomo_did_not_rebuild_is_refused():
+    m = plant()
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=2)
+    with pytest.raises(bt.ModelError, match=r"'plant\.gain' still sums"):
+        bt.solve(m)
+    p = m.plant
+    p.del_component(p.gain)
+    p.gain = Integral(p.t, wrt=p.t, rule=lambda p, t: m.price * p.rate[t] - p.rate[t] ** 2 / 2)
+    p.profit.set_value(p.gain)
+    assert optimum(m) == 4
+
+
+def test_the_advice_for_an_arc_works():
+    m = share()
+    m.inlet = pyo.Var(bounds=(0, 2))
+    m.source, m.sink = Port(initialize={"flow": m.x}), Port(initialize={"flow": m.inlet})
+    m.pipe = Arc(source=m.source, destination=m.sink)
+    with pytest.raises(bt.ModelError, match=r"pipe.*network\.expand_arcs"):
+        bt.solve(m)
+    pyo.TransformationFactory("network.expand_arcs").apply_to(m)
+    assert optimum(m) == 9
 
 
 def test_the_advice_for_a_followers_disjunction_works():

@@ -13,9 +13,10 @@ from pyomo.core import expr as ex
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.algebra.convexity import Convexity, as_power, is_call, nodes, sign_of
-from bilevel_toll.core.algebra.expressions import interval, is_number, new_variable, sense_of, substitute, variables_in
+from bilevel_toll.core.algebra.expressions import folded, interval, is_number, new_variable, sense_of, substitute, variables_in
 from bilevel_toll.core.algebra.forms import Viewpoint
 from bilevel_toll.core.algebra.rows import Derived, Row
+from bilevel_toll.core.algebra.terms import weighted_terms
 from bilevel_toll.core.algebra.tightening import tightened
 from bilevel_toll.core.problem import FollowerProblem, Problem
 from bilevel_toll.core.reductions.reduction import Reduction
@@ -127,7 +128,16 @@ class _Lifted:
         return [int(is_rising), 0][: node.nargs()]
 
     def _sign_of(self, node: Any) -> int:
-        return sign_of(self._loosened(node), self._box)
+        return sign_of(self._loosened(node), self._box) or int(self._is_hinge(node))
+
+    def _is_hinge(self, node: Any) -> bool:
+        """Whether t >= u, or t >= −u, keeps a sum from being negative, as in max(u, 0) = (u + |u|) / 2."""
+        terms = [(weight, term, weight > 0 and self._is_kink(term)) for weight, term in weighted_terms(node)]
+        for sign in (1, -1) if any(is_kink for _, _, is_kink in terms) else ():
+            below = sum(weight * (sign * term.args[0] if is_kink else term) for weight, term, is_kink in terms)
+            if sign_of(self._loosened(folded(below)), self._box) > 0:
+                return True
+        return False
 
     def _loosened(self, node: Any) -> Any:
         """The node with any height for each |u|, since a new variable may lie above its own."""
