@@ -1,8 +1,7 @@
 """The duals at a loaded answer, for `Follower.dual` and for Pyomo's `dual` suffixes.
 
 A follower's are the multipliers of its own problem. The leader's are those of the problem in which each follower is
-replaced by its optimality conditions, with every row held whose multiplier is not 0: strong stationarity (Scheel and
-Scholtes, 2000).
+replaced by its optimality conditions, with every row held whose multiplier is not 0, as in strong stationarity.
 """
 
 import math
@@ -46,7 +45,9 @@ def load_duals(presolve: Presolve, run: Run) -> list[str]:
         player._solved_duals = []
     if not (suffixes := dual_suffixes(problem.model)):
         return []
-    levels = [(f"'{follower.name}'", follower, found) for follower, found in priced.items()]
+    levels: list[tuple[str, Any, Priced | None]] = [
+        (f"'{follower.name}'", follower, found) for follower, found in priced.items()
+    ]
     if problem.rows and any(suffix.parent_block() is problem.model for suffix in suffixes):
         levels.append(("the leader", problem, _price_leader(problem, priced, run)))
     duals = {}

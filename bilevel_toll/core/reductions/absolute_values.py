@@ -13,7 +13,15 @@ from pyomo.core import expr as ex
 from pyomo.repn import generate_standard_repn
 
 from bilevel_toll.core.algebra.convexity import Convexity, as_power, is_call, nodes, sign_of
-from bilevel_toll.core.algebra.expressions import folded, interval, is_number, new_variable, sense_of, substitute, variables_in
+from bilevel_toll.core.algebra.expressions import (
+    folded,
+    interval,
+    is_number,
+    new_variable,
+    sense_of,
+    substitute,
+    variables_in,
+)
 from bilevel_toll.core.algebra.forms import Viewpoint
 from bilevel_toll.core.algebra.rows import Derived, Row
 from bilevel_toll.core.algebra.terms import weighted_terms

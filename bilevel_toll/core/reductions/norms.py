@@ -24,16 +24,15 @@ def square_norms(problem: Problem) -> Reduction | None:
 
 
 def _squared(row: Row, follower: FollowerProblem, problem: Problem) -> list[Row] | None:
-    own, others = [], []
-    for weight, term in weighted_terms(row.body):
-        (own if follower.view.involves(term) else others).append((weight, term))
+    terms = list(weighted_terms(row.body))
+    own = [(weight, term) for weight, term in terms if follower.view.involves(term)]
     if len(own) != 1 or len(row.sides()) != 1:
         return None
     ((weight, root),), ((sign, limit),) = own, row.sides()
     square, power = as_power(root)
     if power != 0.5 or sign * weight <= 0 or not Convexity(follower.view, problem.box).is_squared_norm(square):
         return None
-    radius = (limit - sum(factor * term for factor, term in others)) / weight
+    radius = (limit - sum(factor * term for factor, term in terms if term is not root)) / weight
     if is_number(radius):
         return [Row(row.source, -math.inf, square, radius**2)] if radius >= 0 else None
     rows = [Row(row.source, -math.inf, square - radius**2, 0.0)]
