@@ -143,16 +143,17 @@ class ReplyModel:
             )
             copy.bounds = max(lower, copy.value - step), min(upper, copy.value + step)
 
-    def close_ends(self, cost: Any) -> None:
-        """Where the rows leave a variable unbounded, give it limits that are proved to keep the least cost."""
+    def close_ends(self, cost: Any) -> bool:
+        """Give unbounded variables limits that are proved to keep the least cost, and say whether all have some."""
         copies = list(self.model.reply.values())
-        if not 0 < len(open_variables(copies, ComponentMap())) <= MOST_OPEN_VARIABLES:
-            return
+        if not 0 < (count := len(open_variables(copies, ComponentMap()))) <= MOST_OPEN_VARIABLES:
+            return not count
         rows = [Row.of(row, row.expr) for row in self.model.rows.values()]
         implied = tightened(rows, ComponentMap())
         box = confined(copies, self.local(cost), rows, implied)
         for copy in open_variables(copies, implied):
             copy.bounds = box.get(copy) or bounds(copy)
+        return not open_variables(copies, box)
 
     def minimise(
         self, expression: Any, solver: ExactSolver, *, convex: bool, scale: float | None = None, local: bool = False
@@ -286,15 +287,14 @@ def _from_arrays(follower: FollowerProblem, solver: ExactSolver, forgiving: bool
 
 def _from_model(follower: FollowerProblem, solver: ExactSolver, convex: bool, forgiving: bool) -> Reply:
     fresh = ReplyModel([follower], forgiving=forgiving)
-    if not convex:
-        fresh.close_ends(follower.varying_cost)
+    is_compact = not convex and fresh.close_ends(follower.varying_cost)
     convex = convex and not follower.has_integers
     scale = present_scale(follower) / (1 if convex else _MAGNIFIED)
     if not convex and follower.curved_parts:
         reply = fresh.minimise_globally(follower.varying_cost, solver, scale)
     else:
         reply = fresh.minimise(follower.varying_cost, solver, convex=convex, scale=scale)
-    if reply.status == "optimal" and follower.roaming:
+    if reply.status == "optimal" and follower.roaming and not is_compact:
         with holding(reply.values):
             return reply if _is_attained(follower, solver, convex) else Reply("not known to have a best reply")
     return reply
