@@ -152,3 +152,9 @@ def test_a_coupling_row_does_not_bound_a_follower():
     case = Case([(0, 1)], [(0, None)], lambda x, y: x[0], lambda x, y: -(y[0] ** 2), coupling=lambda x, y: [y[0] - 1])
     with pytest.raises(bt.ModelError, match=r"bounds on 'follower\.y\[0\]'"):
         bt.solve(case.build())
+
+
+def test_a_sum_of_squares_that_reaches_zero_is_proved_without_a_master():
+    case = Case([FREE], [BOX], lambda x, y: (x[0] - 1) ** 2 + (y[0] - 1) ** 2, lambda x, y: -x[0] * y[0] ** 3)
+    result = bt.solve(case.build(), time_limit=20)
+    assert (result.status, result.bound) == ("optimal", 0)

@@ -8,6 +8,8 @@ decision x, each follower is solved globally. If it has a better reply ŷ than t
 Every master is a relaxation, so its bound is valid. Answers come from the followers' true replies to its decisions.
 """
 
+import math
+
 from bilevel_toll.core.algebra.confinement import open_variables
 from bilevel_toll.core.algebra.convexity import nodes, poles, root_of
 from bilevel_toll.core.algebra.expressions import interval, variables_in
@@ -46,6 +48,11 @@ class Discretisation(Strategy):
         if not curved and (is_large or open_variables(variables, problem.tight_box)):
             return passed_over("cuts suit a follower with norms only if it has a few bounded variables")
         return None
+
+    def open(self, problem: Problem, attempt: Attempt) -> None:
+        """Where no master can be solved, the range of the objective is the only bound, as 0 is for a sum of squares."""
+        if problem.nonconvex and math.isfinite(least := interval(problem.leader.cost, problem.box)[0]):
+            attempt.tighten(attempt.sign * least, "the range of the objective")
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         master = Master(problem, attempt)
