@@ -62,6 +62,7 @@ def refuse_logic(player: Any) -> None:
 def require_supported(component: Any, player: Any | None) -> None:
     """`player` is the follower or competing leader that holds the component, if there is one."""
     kind = component.ctype
+    allowed: tuple[type, ...]
     if player is not None:
         allowed, where = (*_ANYWHERE, pyo.Objective), f" inside '{player.name}'"
     elif kind not in _ANYWHERE and enclosing_disjunct(component) is not None:

@@ -97,7 +97,7 @@ def test_a_varying_exponent_keeps_the_reply_at_zero():
     m, x, y = pair((0.5, 0.8), (0, 1))
     m.f.cost, m.goal = pyo.Objective(expr=y**x), pyo.Objective(expr=y - x)
     result = bt.solve(m, starts=1)
-    assert (result.status, result.objective) == ("feasible", pytest.approx(-0.8, abs=1e-4))
+    assert (result.objective, result.provenance["bound"]) == (pytest.approx(-0.8), "the range of the objective")
     assert any("'f.cost' has an exponent that varies" in note for note in result.notes)
 
 
