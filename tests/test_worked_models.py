@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import bilevel_toll as bt
 
@@ -97,3 +98,72 @@ def test_equitable_tolls():
 def test_demand_estimation():
     s = run("demand_estimation", "feasible")
     assert s.m.growth.extract_values() == pytest.approx(s.GROWTH, abs=0.005)
+
+
+def test_grid_attack():
+    s = run("grid_attack")
+    buses, place = s.BUSES, np.eye(len(s.BUSES))
+    supply, load = ([given.get(bus, 0) for bus in buses] for given in (s.SUPPLY, s.LOAD))
+
+    def shed(cut):
+        """Over the angles, then what each bus makes, and then what it sheds."""
+        lines = {line: data for line, data in s.LINES.items() if line not in cut}
+        ends = np.array([place[buses.index(i)] - place[buses.index(j)] for i, j in lines])
+        flows = np.pad(ends * [[100 / x] for x, _ in lines.values()], [(0, 0), (0, 2 * len(buses))])
+        balance = np.hstack([0 * place, place, place]) - ends.T @ flows
+        box = [(-1, 1)] * len(buses) + [(0, most) for most in (*supply, *load)]
+        limits = [limit for _, limit in lines.values()] * 2
+        return linprog(np.repeat([0, 0, 1], len(buses)), np.vstack([flows, -flows]), limits, balance, load, box).fun
+
+    assert s.result.objective == pytest.approx(max(map(shed, subsets(s.LINES, s.CUTS))))
+
+
+def test_market_storage():
+    """With each period's price chosen, the trades that keep those prices make a linear program."""
+    s = run("market_storage")
+    (cost, size), load = np.array(list(s.PLANTS.values())).T, np.array(list(s.LOAD.values()))
+    sold = np.hstack([-np.eye(4), np.eye(4)])
+    stored = np.tri(4) @ np.hstack([s.EFFICIENCY * np.eye(4), -np.eye(4)])
+    profits = []
+    reached = np.cumsum(size)
+    within_reach = [np.flatnonzero((reached >= n - s.POWER) & (reached - size <= n + s.POWER)) for n in load]
+    for marginal in map(list, itertools.product(*within_reach)):
+        limits = [*(load - (reached - size)[marginal]), *(reached[marginal] - load), *[s.ENERGY] * 4, *[0] * 4]
+        best = linprog(-cost[marginal] @ sold, np.vstack([sold, -sold, stored, -stored]), limits, bounds=(0, s.POWER))
+        profits += [-best.fun] if best.success else []
+    assert s.result.objective == pytest.approx(max(profits))
+
+
+def test_lasso_penalty():
+    s = run("lasso_penalty", "feasible")
+    (x, y), weights, errors = (s.FEATURES[s.TRAINING], s.TARGET[s.TRAINING]), np.zeros(8), []
+    step = 1 / np.linalg.norm(x, 2) ** 2
+    for penalty in np.linspace(40, 0, 201):
+        for _ in range(100):  # proximal gradient steps, from the last penalty's weights
+            moved = weights - step * x.T @ (x @ weights - y)
+            weights = np.sign(moved) * np.maximum(abs(moved) - step * penalty, 0)
+        errors.append(np.mean((s.TARGET - s.FEATURES @ weights)[s.HELD_OUT] ** 2))
+    assert s.result.objective == pytest.approx(min(errors), rel=1e-3) and min(errors) < 0.95 * errors[-1]
+
+
+def test_network_fortification():
+    s = run("network_fortification")
+    routes = list(nx.all_simple_edge_paths(nx.DiGraph(list(s.ROADS)), "base", "town"))
+
+    def time(damaged):
+        return min(sum(s.ROADS[road][0] + s.ROADS[road][1] * (road in damaged) for road in route) for route in routes)
+
+    attacks = [(attack, time(attack)) for attack in subsets(s.ROADS, s.ATTACKS)]
+    worst = [max(harm for attack, harm in attacks if not attack & forts) for forts in subsets(s.ROADS, s.FORTS)]
+    assert s.result.objective == pytest.approx(min(worst))
+
+
+def test_rival_toll_roads():
+    """While all three roads are used, a road's flow is linear in both tolls, and so is each best reply."""
+    s = run("rival_toll_roads")
+    empty, conductance = np.array([12, 8, 30]), np.array([1, 1, 1 / 6])
+    by_toll = np.outer(conductance, conductance) / conductance.sum() - np.diag(conductance)
+    untolled = 24 * conductance / conductance.sum() + by_toll @ empty
+    tolls = np.linalg.solve(-(by_toll + np.diag(by_toll.diagonal()))[:2, :2], untolled[:2])
+    assert [operator.toll.value for operator in s.m.operator.values()] == pytest.approx(tolls, rel=2e-3)
+    assert s.result.plot().axes[0].get_title("left") == "Best replies"

@@ -14,7 +14,7 @@ from bilevel_toll.report.headline import headline, objective_name
 from bilevel_toll.report.sheet import Sheet
 from bilevel_toll.report.wording import label, number, with_unit
 
-_MOST_BARS = 30
+_FEW_BARS, _MOST_BARS, _MOST_PANELS = 16, 30, 4
 _BOUNDS = "The search's best answer and its bound as time passes. The optimum lies between them."
 _PROFILE = "The objective at each value of the leader's one variable, with the followers' reply to it."
 _CONVERGENCE = "How far the flows are from equilibrium: the share of the cost that shortest paths would save."
@@ -50,26 +50,35 @@ def status_card(result: Result) -> Drawing:
 
 
 def _variables(variables: pd.DataFrame, figure: Sheet) -> None:
-    values, title = numbers(variables, "value", 0.0), "Variables"
-    leaders = (variables["owner"] == "leader").to_numpy()
-    by_size = np.argsort(-np.abs(values), kind="stable")
-    rank_within_level = np.where(leaders[by_size], leaders[by_size].cumsum(), (~leaders[by_size]).cumsum())
-    shown = np.sort(by_size[np.argsort(rank_within_level, kind="stable")[:_MOST_BARS]])
-    shown = shown[np.argsort(~leaders[shown], kind="stable")]
-    if shown.size < values.size:
-        title = f"The largest variables of each level: {shown.size} of {values.size:,}"
-    figure.set_size_inches(WIDTH, 1.1 + 0.22 * shown.size)
-    axes = figure.subplots()
-    dress(axes, title, "value")
-    for name, colour, rows in (("leader", BLUE, leaders[shown]), ("follower", RED, ~leaders[shown])):
-        if rows.any():
-            bars = axes.barh(np.flatnonzero(rows), values[shown[rows]], 0.7, color=colour, label=name)
-            axes.bar_label(bars, [number(value, 5) for value in values[shown[rows]]], padding=3, size=8)
-    canvas.name_rows(axes, list(variables["variable"].iloc[shown]))
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.use_sticky_edges = False
-    axes.margins(x=0.12)
-    legend(figure)
+    """Each player's values get a panel and a scale of their own, so that a binary shows beside a flow."""
+    table = variables.assign(value=numbers(variables, "value", 0.0), player=_players(variables["owner"]))
+    size = table["value"].abs()
+    rank = size.groupby(table["player"]).rank(method="first", ascending=False)
+    is_worthwhile = (size > 0) | (rank == 1) | (len(table) <= _FEW_BARS)
+    shown = table.loc[rank[is_worthwhile].sort_values(kind="stable").index[:_MOST_BARS]].sort_index()
+    groups = sorted(shown.groupby("player", sort=False), key=lambda group: group[0] != "leader")
+    figure.set_size_inches(WIDTH, 0.3 + 0.7 * len(groups) + 0.22 * len(shown))
+    panels = figure.subplots(len(groups), 1, squeeze=False, height_ratios=[len(rows) + 0.6 for _, rows in groups])[:, 0]
+    for axes, (player, rows) in zip(panels, groups, strict=True):
+        values, left_out = numbers(rows, "value"), table[table["player"] == player].drop(rows.index)["value"]
+        title = "The leader" if player == "leader" else str(player)
+        if len(left_out):
+            title += (
+                f": the largest {len(rows)} of {len(rows) + len(left_out):,}" if left_out.any() else ", without zeros"
+            )
+        dress(axes, title)
+        bars = axes.barh(np.arange(values.size), values, 0.7, color=BLUE if player == "leader" else RED)
+        axes.bar_label(bars, [number(value, 5) for value in values], padding=3, size=8)
+        canvas.name_rows(axes, list(rows["variable"]))
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.use_sticky_edges = False
+        axes.margins(x=0.12)
+
+
+def _players(owners: pd.Series) -> pd.Series:
+    """The owners without their indices. If they are many, all but the leader count as one."""
+    players = owners.astype(str).str.replace(r"\[.*?\]", "", regex=True)
+    return players if players.nunique() <= _MOST_PANELS else players.where(players == "leader", "The followers")
 
 
 def _profile(profile: pd.DataFrame, result: Result, quantity: str, figure: Sheet) -> None:

@@ -34,6 +34,7 @@ class Shares:
         near_gap: At which a proof over declared followers counts as near.
         spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
         least_round: Of the local strategies' time. A shorter round would go on setting up.
+        least_gain: Of the gap that is asked for. A turn that gains less earns no other.
         rival_proof: For a proof that has another behind it.
         rival_turn: Of the time that an exhaustive strategy foresees, for a rival that may be far quicker.
         optimism: By how much an exhaustive strategy may be expected to speed up after its first turn, as it learns.
@@ -52,6 +53,7 @@ class Shares:
     near_gap: float = 0.2
     spare_turns: float = 0.5
     least_round: float = 0.1
+    least_gain: float = 1e-3
     rival_proof: float = 0.7
     rival_turn: float = 0.5
     optimism: float = 100.0
@@ -182,7 +184,14 @@ class Schedule:
         if has_ended:
             self._waiting[entry.role].remove(entry)
         self._is_over |= attempt.incumbent is not None and entry.is_final(attempt.presolve)
-        return Turn(has_ended, attempt.objective != before[0])
+        return Turn(has_ended, self._has_gained_on(before[0]))
+
+    def _has_gained_on(self, earlier: float | None) -> bool:
+        """Whether the objective has improved by more than polishing the same answer would explain."""
+        now = self.attempt.objective
+        if now is None or earlier is None:
+            return now is not None
+        return abs(now - earlier) > SHARES.least_gain * self.attempt.tolerance(now)
 
     def _work(self, entry: Entry, seconds: float) -> bool:
         """Run the strategy, with another seed on each turn, and say whether its time ran out."""

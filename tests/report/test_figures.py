@@ -94,8 +94,9 @@ def test_hazmat_maps_give_the_risk_before_and_after():
 
 def test_a_small_leader_variable_is_not_crowded_out():
     variables = pd.DataFrame({"variable": range(100), "owner": ["f"] * 99 + ["leader"], "value": range(100, 0, -1)})
-    names = written(result_with({"variables": variables}).plot().axes[0].get_yticklabels())
-    assert names == ["99", *map(str, range(29))]
+    leader, follower = result_with({"variables": variables}).plot().axes
+    assert written(leader.get_yticklabels()) == ["99"]
+    assert written(follower.get_yticklabels()) == [*map(str, range(29))]
 
 
 @pytest.mark.parametrize(
