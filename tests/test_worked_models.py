@@ -143,7 +143,7 @@ def test_lasso_penalty():
             moved = weights - step * x.T @ (x @ weights - y)
             weights = np.sign(moved) * np.maximum(abs(moved) - step * penalty, 0)
         errors.append(np.mean((s.TARGET - s.FEATURES @ weights)[s.HELD_OUT] ** 2))
-    assert s.result.objective == pytest.approx(min(errors), rel=1e-3) and min(errors) < 0.95 * errors[-1]
+    assert 0.998 * min(errors) < s.result.objective < 1.0001 * min(errors) < 0.95 * errors[-1]
 
 
 def test_network_fortification():

@@ -98,12 +98,16 @@ class Schedule:
             if proofs and self._is_open():
                 self._turn(local[0], trial)
             self._try_proofs(trial * SHARES.growth)
+        if problem.blocks and len(proofs) > 1:  # so the blocks are small enough to be written as algebra
+            proofs[:] = [*proofs[1:], *proofs[:1]]  # the first may never end
+            if local and self._is_open():
+                self._turn(local[0], trial * SHARES.growth)
+            for entry in list(proofs):
+                if self._is_open():
+                    self._turn(entry, trial, is_trial=True)
         if has_searched := bool(proofs):
             seconds = (SHARES.local if size <= SHARES.largest_trial else SHARES.large_local) * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
-        if problem.blocks and len(proofs) > 1:  # the first may never end, so after its trial it goes last
-            self._try_proofs(trial)
-            proofs[:] = [*proofs[1:], *proofs[:1]]
         for entry in list(proofs):
             if self._is_open():
                 self._turn(entry, self.run.remaining * (1.0 if entry is proofs[-1] else SHARES.rival_proof))
