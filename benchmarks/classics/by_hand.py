@@ -50,7 +50,7 @@ def published(name: str) -> dict[str, Any]:
 
 
 class Grid:
-    """The 24-bus reliability test system. `incidence` has a row for each line, with 1 at its start and −1 at its end."""
+    """The 24-bus test system. `incidence` has a row for each line, with 1 at its start and −1 at its end."""
 
     def __init__(self) -> None:
         load, lines, units = published("rts24").values()

@@ -84,27 +84,17 @@ class Schedule:
 
     def carry_out(self) -> None:
         """Run strategies until one settles the problem. If all fail with nothing to show, raise the last error."""
-        problem, (exhaustive, complete, proofs, local) = self.attempt.presolve.reduced, self._waiting.values()
+        problem, (exhaustive, complete, proofs, _) = self.attempt.presolve.reduced, self._waiting.values()
         if exhaustive:
             self._exhaust(exhaustive[0])
         while complete and self._is_open():
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
         size = 0 if problem.blocks else len(problem.variables)
-        trial = min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
-        if proofs and local and size <= SHARES.largest_trial and not problem.blocks:
-            if size <= SHARES.largest_first_trial:
-                self._try_proofs(trial / SHARES.growth, is_shortest=True)
-            if proofs and self._is_open():
-                self._turn(local[0], trial)
-            self._try_proofs(trial * SHARES.growth)
-        if problem.blocks and len(proofs) > 1:  # so the blocks are small enough to be written as algebra
-            proofs[:] = [*proofs[1:], *proofs[:1]]  # the first may never end
-            if local and self._is_open():
-                self._turn(local[0], trial * SHARES.growth)
-            for entry in list(proofs):
-                if self._is_open():
-                    self._turn(entry, trial, is_trial=True)
+        if problem.blocks:
+            self._trials_over_blocks()
+        elif size <= SHARES.largest_trial:
+            self._trials(is_small=size <= SHARES.largest_first_trial)
         if has_searched := bool(proofs):
             seconds = (SHARES.local if size <= SHARES.largest_trial else SHARES.large_local) * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
@@ -118,10 +108,34 @@ class Schedule:
             self._turn(exhaustive[0])
         self._conclude()
 
+    @property
+    def _trial(self) -> float:
+        return min(SHARES.trial * self.run.remaining, SHARES.longest_trial)
+
+    def _trials(self, *, is_small: bool) -> None:
+        """A proof, a local strategy and a proof again, in turns of growing length."""
+        proofs, local, trial = self._waiting[Role.PROOF], self._waiting[Role.LOCAL], self._trial
+        if proofs and local:
+            if is_small:
+                self._try_proofs(trial / SHARES.growth, is_shortest=True)
+            if proofs and self._is_open():
+                self._turn(local[0], trial)
+            self._try_proofs(trial * SHARES.growth)
+
+    def _trials_over_blocks(self) -> None:
+        """With several proofs the blocks are small enough to be algebra, so each proof gets a trial early on."""
+        proofs, local, trial = self._waiting[Role.PROOF], self._waiting[Role.LOCAL], self._trial
+        if len(proofs) > 1:
+            proofs[:] = [*proofs[1:], *proofs[:1]]  # the first may never end
+            if local and self._is_open():
+                self._turn(local[0], trial * SHARES.growth)
+            for entry in list(proofs):
+                if self._is_open():
+                    self._turn(entry, trial, is_trial=True)
+
     def _exhaust(self, entry: Entry) -> None:
         """Give it turns of growing length, until it ends or foresees that it cannot."""
-        seconds = min(SHARES.trial * self.run.remaining, SHARES.longest_trial) / SHARES.growth
-        optimism, rival_seconds = SHARES.optimism, 0.0
+        seconds, optimism, rival_seconds = self._trial / SHARES.growth, SHARES.optimism, 0.0
         while self._is_open() and not self._turn(entry, seconds).has_ended:
             foreseen, others = self.attempt.foreseen_seconds, self._waiting[Role.COMPLETE] + self._waiting[Role.PROOF]
             rivals = [other for other in others if other.strategy.exact]

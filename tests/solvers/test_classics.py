@@ -119,3 +119,14 @@ def test_the_relaxed_followers_suggest_a_decision_but_give_no_bound():
     build, optimum = classics.outbreak(0)
     result = bt.solve(build(), "relaxation", time_limit=30)
     assert result.verified and result.bound is None and optimum <= result.objective < 1.5 * optimum
+
+
+def test_a_product_with_no_bound_does_not_pass_for_an_unbounded_ray():
+    """The follower's y is free only while x is 0, and the leader gains from it only while x is 1."""
+    m, (x,) = classics.attacker(1, 1)
+    m.follower.y, m.follower.z = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, 1))
+    m.follower.rows.add(x * m.follower.y <= 3)
+    m.follower.cost = pyo.Objective(expr=m.follower.z)
+    m.goal = pyo.Objective(expr=-x * m.follower.y)
+    for strategy in ("sos1", "strong-duality"):
+        assert_verdict(bt.solve(m, strategy), -3)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Pair:
-    """Two variables that are never negative, and of which one must be zero."""
+    """Two variables of which one must be zero. Those of a complementarity are never negative."""
 
     source: Any
     first: Any

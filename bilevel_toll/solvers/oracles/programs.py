@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bilevel_toll.core.checking.programs import Program
+from bilevel_toll.core.checking.replies import BLUR
 from bilevel_toll.errors import OutOfTime, SolverError
 from bilevel_toll.solvers.backends.highs_simplex import WarmSimplex
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
@@ -54,7 +55,10 @@ class WarmPrograms:
             self._tree.run = run
             with suppress(SolverError, OutOfTime):
                 point = self._tree.solve(floor, ceiling)
-                return MatrixSolution("infeasible") if point is None else MatrixSolution("optimal", values=point)
+                if point is None:
+                    return MatrixSolution("infeasible")
+                if program.excess(point).max(initial=0.0) <= BLUR:  # SCIP's tolerance is relative to the limit
+                    return MatrixSolution("optimal", values=point)
         self._is_plain = run.stopped
         return MatrixSolution("unknown")
 

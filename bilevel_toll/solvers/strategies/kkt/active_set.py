@@ -24,5 +24,5 @@ def pinned(values: ComponentMap) -> Iterator[None]:
 def on_face(pairs: list[Pair], values: ComponentMap) -> AbstractContextManager[None]:
     """For a while, hold the integers where `values` has them, and the smaller of each pair at zero."""
     held = ComponentMap((v, round(value)) for v, value in values.items() if v.is_integer())
-    held.update((min(pair.first, pair.second, key=lambda v: values.get(v, 0.0)), 0.0) for pair in pairs)
+    held.update((min(pair.first, pair.second, key=lambda v: abs(values.get(v, 0.0))), 0.0) for pair in pairs)
     return pinned(held)

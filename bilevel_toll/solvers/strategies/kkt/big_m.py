@@ -18,7 +18,7 @@ from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.core.refusal import Declined, Refusal, passed_over, unrelated
 from bilevel_toll.errors import listing
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import LinearModel, has_ordered_sets, is_linear_model
+from bilevel_toll.solvers.single_level import LinearModel, is_linear_model
 from bilevel_toll.solvers.strategies.kkt.big_m_bounds import USER, Limit, limit_pairs
 from bilevel_toll.solvers.strategies.kkt.complementarity import kkt_refusal, solve_single_level
 from bilevel_toll.solvers.strategies.kkt.duality import define_least_dual_value
@@ -108,8 +108,8 @@ def _bounded(problem: Problem, run: Run) -> tuple[WorkingCopy, list[Pair], list[
     for conditions in copy.conditions:
         define_least_dual_value(copy, conditions)
     pairs = copy.take_pairs()
-    define_binary_products(copy)
-    if not is_linear_model(copy.model) or has_ordered_sets(copy.model):
+    unbounded_products = define_binary_products(copy)
+    if unbounded_products or not is_linear_model(copy.model):
         raise Declined(Refusal("the single-level model is nonlinear, and HiGHS solves linear models"))
     limits = limit_pairs(copy, pairs, run)
     if not run.stopped and (

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
-from bilevel_toll.core.algebra.expressions import evaluate, holding, minimised
+from bilevel_toll.core.algebra.expressions import bounds, evaluate, holding, minimised
 from bilevel_toll.core.algebra.rows import between
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.cloning import add_block
@@ -87,7 +87,8 @@ def solve_single_level(
     found = attempt.incumbent if attempt.history else None  # by a search, and not by doing nothing
     start = None if found is None else _completed(copy, pairs, found.values, run.part(0.1))
     lacks_start = found is None and len(pairs) >= GLOBAL.least_pairs_for_heuristic and is_linear_model(copy.model)
-    if lacks_start and (start := alternate(copy, pairs, run.part(0.3))):
+    are_signed = all(bounds(pair.second)[0] >= 0 for pair in pairs)
+    if lacks_start and are_signed and (start := alternate(copy, pairs, run.part(0.3))):
         attempt.submit(copy.to_original(start))
         attempt.end_round("alternation")
     solution = optimize(copy.model, run, gap=run.options.gap / 2, start=start)

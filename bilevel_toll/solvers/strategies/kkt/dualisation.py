@@ -140,9 +140,8 @@ def _build(problem: Problem, run: Run | None = None) -> tuple[WorkingCopy, list[
             copy.block.coupling.add(between(-math.inf, function, limit))
         elif (objective := copy.problem.objective) is not None:
             objective.set_value(int(objective.sense) * function)
-    pairs = copy.take_pairs()
+    pairs = copy.take_pairs() + define_binary_products(copy)
     define_sos1(copy, pairs)
-    define_binary_products(copy)
     return copy, pairs
 
 

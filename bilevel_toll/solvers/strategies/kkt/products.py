@@ -13,7 +13,7 @@ from bilevel_toll.core.algebra.expressions import bounds, is_linear, ordinary_si
 from bilevel_toll.core.algebra.polynomials import Term, expression_of, polynomial
 from bilevel_toll.core.algebra.rows import Row, between
 from bilevel_toll.core.reformulation.cloning import add_block
-from bilevel_toll.core.reformulation.working_copy import WorkingCopy
+from bilevel_toll.core.reformulation.working_copy import Pair, WorkingCopy
 from bilevel_toll.solvers.strategies.kkt.settings import GLOBAL
 
 
@@ -23,8 +23,8 @@ def is_binary(variable: Any) -> bool:
     return variable.is_integer() and upper - lower == 1 and lower % 1 == 0
 
 
-def define_binary_products(copy: WorkingCopy) -> None:
-    """Rewrite each row and objective of the copy that has such products."""
+def define_binary_products(copy: WorkingCopy) -> list[Pair]:
+    """Rewrite each row and objective of the copy that has such products. The caller must keep the pairs apart."""
     products = _Products(copy)
     for constraint in list(copy.model.component_data_objects(pyo.Constraint, active=True)):
         row = Row.of(constraint, constraint.expr)
@@ -33,7 +33,7 @@ def define_binary_products(copy: WorkingCopy) -> None:
     for objective in copy.model.component_data_objects(pyo.Objective, active=True):
         if (body := products.replaced(objective.expr)) is not None:
             objective.set_value(body)
-    products.define_ordered_sets()
+    return products.pairs
 
 
 class _Products:
@@ -41,7 +41,7 @@ class _Products:
         self._copy, self._block = copy, add_block(copy.block, "products")
         self._block.value, self._block.rows = pyo.VarList(), pyo.ConstraintList()
         self._formulas: dict[Term, Any] = {}
-        self._exclusive: list[list[Any]] = []
+        self.pairs: list[Pair] = []
 
     def replaced(self, expression: Any) -> Any | None:
         """None if the expression has no such product."""
@@ -57,10 +57,6 @@ class _Products:
                 self._formulas[term] = self._product(*sorted(term.variables, key=is_binary, reverse=True))
         return sum(terms.pop(term) * self._formulas[term] for term in found) + expression_of(terms)
 
-    def define_ordered_sets(self) -> None:
-        if sets := self._exclusive:
-            self._block.apart = pyo.SOSConstraint(range(len(sets)), rule=lambda _, i: sets[i], sos=1)
-
     def _product(self, binary: Any, factor: Any) -> Any:
         origin, size = bounds(binary)[0], ordinary_size(factor)
         lower, upper = self._copy.problem.box.get(factor) or bounds(factor)
@@ -73,7 +69,7 @@ class _Products:
             is_on, is_off, rest = self._new(1.0, 0, 1), self._new(1.0, 0, 1), self._new(size, *bounds(product))
             for row in (is_on == on, is_off == 1 - on, (product + rest - factor) / size == 0):
                 self._block.rows.add(row)
-            self._exclusive += [[is_off, product], [is_on, rest]]
+            self.pairs += [Pair(self._block, is_off, product), Pair(self._block, is_on, rest)]
         return product + origin * factor
 
     def _new(self, size: float, lower: float, upper: float) -> Any:

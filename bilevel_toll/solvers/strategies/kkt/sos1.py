@@ -58,9 +58,8 @@ def _build(problem: Problem, run: Run | None = None, *, fritz_john: bool = False
         if not is_linear and _is_priced(conditions.follower):
             define_duality(copy, conditions)
     pairs = copy.take_pairs()
+    pairs += define_binary_products(copy) if copy.conditions else []
     define_sos1(copy, pairs)
-    if copy.conditions:
-        define_binary_products(copy)
     return copy, pairs
 
 

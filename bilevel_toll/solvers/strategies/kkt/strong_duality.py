@@ -51,10 +51,9 @@ def _build(problem: Problem, run: Run | None = None) -> tuple[WorkingCopy, list[
     apply_identities(copy)
     for conditions in copy.conditions:
         define_duality(copy, conditions)
-    pairs = copy.take_pairs()
+    pairs = copy.take_pairs() + define_binary_products(copy)
     implied = {multiplier.condition for conditions in copy.conditions for multiplier in conditions.multipliers}
     define_sos1(copy, [pair for pair in pairs if pair.source not in implied])
-    define_binary_products(copy)
     return copy, pairs
 
 
