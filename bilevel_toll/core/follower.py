@@ -49,7 +49,8 @@ class FollowerData(Guarded, BlockData):
                 return value
         warnings.warn(
             f"the dual of '{constraint.name}' has no value: in the last solve that row was not active, had no known "
-            "sign (write a == b as a - b == 0), or had no multiplier, as with integers or more than two levels",
+            "sign (write a == b as a - b == 0), or had no multiplier, as with integers or more than two levels, "
+            "or time ran out",
             stacklevel=3,
         )
         return None

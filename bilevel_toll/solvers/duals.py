@@ -33,7 +33,7 @@ def dual_suffixes(model: Any) -> list[Any]:
 def load_duals(presolve: Presolve, run: Run) -> list[str]:
     """Record the duals at the variables' present values, and return notes on those that a suffix lacks."""
     problem, run = presolve.conditioned, run.overtime(math.inf).part(highs={}, milp_solver=None)
-    priced = {follower: _price_follower(follower, run) for follower in problem.followers}
+    priced = {follower: None if run.stopped else _price_follower(follower, run) for follower in problem.followers}
     for follower, found in priced.items():
         rates = {} if found is None else _rates(follower.rows, found)
         follower.block._solved_duals = [

@@ -19,7 +19,7 @@ from bilevel_toll.solvers.driver import Search
 from bilevel_toll.solvers.duals import load_duals
 from bilevel_toll.solvers.explanation import Explanation
 from bilevel_toll.solvers.opening import try_doing_nothing, try_present_values
-from bilevel_toll.solvers.planning import Plan, causes, known_entries, plan
+from bilevel_toll.solvers.planning import causes, known_entries, plan
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.schedule import Schedule
 from bilevel_toll.solvers.single_level import require_named_solvers
@@ -96,7 +96,9 @@ def _search(
         attempt.submit(earlier.incumbent.values)
     attempt.problem = presolve.reduced
     if requested == "auto":
-        attempt.notes += _notes_on(planned, presolve)
+        attempt.notes += [
+            f"The faster strategy {name} was ruled out: {why}." for name, why in planned.ruled_out().items()
+        ]
         if presolve.reduced.leader_variables:
             try_present_values(attempt)
             try_doing_nothing(attempt)
@@ -110,6 +112,10 @@ def _search(
     is_open = attempt.incumbent is None and not attempt.closed and not has_searched_in_vain
     if is_open and (requested == "auto" or attempt.rejected is None):
         try_doing_nothing(attempt)
+    has_no_prover = not (presolve.stated.blocks or any(entry.strategy.exact for entry in planned.chosen))
+    if requested == "auto" and has_no_prover and not attempt.closed:
+        exact = {name: refusal for name, refusal in planned.refusals.items() if planned.known[name].strategy.exact}
+        attempt.notes.insert(0, f"No proof was attempted: {causes(exact)}.")
     return attempt, schedule.credited
 
 
@@ -118,14 +124,6 @@ def _close(attempt: Attempt, custom: Strategy | None) -> None:
     for entry in (entry for entry in known_entries(custom).values() if not entry.lacks_ability(presolve)):
         attempt.problem = entry.problem(presolve)
         entry.strategy.close(attempt.problem, attempt)
-
-
-def _notes_on(planned: Plan, presolve: Presolve) -> list[str]:
-    notes = [f"The faster strategy {name} was ruled out: {why}." for name, why in planned.ruled_out().items()]
-    if not presolve.stated.blocks and not any(entry.strategy.exact for entry in planned.chosen):
-        exact = {name: refusal for name, refusal in planned.refusals.items() if planned.known[name].strategy.exact}
-        notes.append(f"No proof was attempted: {causes(exact)}.")
-    return notes
 
 
 def _unread(model: Any, run: Run) -> Result:

@@ -5,6 +5,7 @@ too: its cost is a sum over the parts, so its best reply is the best in each.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,7 +36,7 @@ class Part:
             self.rows[owner] += other.rows.pop(owner, [])
             self.terms[owner] += other.terms.pop(owner, [])
 
-    def model(self, problem: Problem) -> tuple[Any, ComponentMap]:
+    def model(self, problem: Problem, check_time: Callable[[], None]) -> tuple[Any, ComponentMap]:
         """A model of this part alone, which minimises, and each variable's twin in it."""
         model, twins = pyo.ConcreteModel(), ComponentMap()
         owner_of = {id(variable): f for f in problem.followers for variable in f.variables}
@@ -60,9 +61,10 @@ class Part:
                 twin.bounds = bounds(owner.duals[row.source])
         known = {id(variable): twin for variable, twin in twins.items()}
         for _, row, copy in copies:
+            check_time()
             copy.set_value(between(row.lower, substitute(row.body, known), row.upper))
         for owner, block in blocks.items():
-            block.cost = pyo.Objective(expr=sum(substitute(term, known) for term in self.terms[owner]))
+            block.cost = pyo.Objective(expr=substitute(sum(self.terms[owner]), known))
         return model, twins
 
 

@@ -40,9 +40,9 @@ class Decomposition(Strategy):
         bundles, run = _bundles(parts), attempt.run.part(1 - _KEPT, strategy="auto", gap=attempt.run.options.gap / 4)
         values = ComponentMap((variable, nearest_allowed(variable, 0.0)) for variable in problem.variables)
         for done, bundle in enumerate(bundles):
-            model, twins = bundle.model(problem)
+            model, twins = bundle.model(problem, run.check_time)
             left = len(bundles) - done
-            found = solve_within(model, run.part(min(_HEADROOM / (left + _HEADROOM - 1), 1.0)))
+            found = solve_within(model, run.part(min(_HEADROOM / (left + _HEADROOM - 1), 1.0)), is_part=True)
             attempt.notes += [note for note in found.notes if note not in attempt.notes]
             for key in (key for key in _CAVEATS if key in found.summary):
                 attempt.summary[key] = max(found.summary[key], attempt.summary.get(key, False))
