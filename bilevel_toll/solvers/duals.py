@@ -21,6 +21,7 @@ from bilevel_toll.core.result import TOLERANCE
 from bilevel_toll.errors import listing
 from bilevel_toll.solvers.numerics.stationarity import Held, held_rows, multipliers
 from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.single_level import solve_program
 
 Priced = list[tuple[Held, float]]
 
@@ -33,9 +34,11 @@ def dual_suffixes(model: Any) -> list[Any]:
 def load_duals(presolve: Presolve, run: Run) -> list[str]:
     """Record the duals at the variables' present values, and return notes on those that a suffix lacks."""
     problem, run = presolve.conditioned, run.overtime(math.inf).part(highs={}, milp_solver=None)
-    priced = {follower: None if run.stopped else _price_follower(follower, run) for follower in problem.followers}
-    for follower, found in priced.items():
-        rates = {} if found is None else _rates(follower.rows, found)
+    suffixes, priced = dual_suffixes(problem.model), dict[FollowerProblem, Priced | None]()
+    for follower in problem.followers:
+        if suffixes or (rates := _rates_from_arrays(problem, follower, run)) is None:
+            found = priced[follower] = None if run.stopped else _price_follower(follower, run)
+            rates = {} if found is None else _rates(follower.rows, found)
         follower.block._solved_duals = [
             (row.source, _dual_sign(row) * rate)
             for row, rate in rates.items()
@@ -43,7 +46,7 @@ def load_duals(presolve: Presolve, run: Run) -> list[str]:
         ]
     for player in (player for subgame in problem.subgames for player in subgame.players):
         player._solved_duals = []
-    if not (suffixes := dual_suffixes(problem.model)):
+    if not suffixes:
         return []
     levels: list[tuple[str, Any, Priced | None]] = [
         (f"'{follower.name}'", follower, found) for follower, found in priced.items()
@@ -73,6 +76,17 @@ def _rates(rows: list[Row], priced: Priced) -> dict[Row, float]:
     """The multiplier of each of the user's own rows."""
     found = {held.row: value for held, value in priced}
     return {row: found.get(row, 0.0) for row in rows if row.source.ctype is pyo.Constraint}
+
+
+def _rates_from_arrays(problem: Problem, follower: FollowerProblem, run: Run) -> dict[Row, float] | None:
+    """Those of an LP or QP whose duals the leader has not chosen. The certificate has usually just solved it."""
+    if not follower.is_quadratic or follower.has_integers or follower.duals or follower in problem.nonconvex:
+        return None
+    program = follower.parametric.now()
+    if program is None or (found := solve_program(program, run, follower.memory)).status != "optimal":
+        return None
+    rates = zip(follower.rows, follower.parametric.unscaled_duals(found.duals).tolist(), strict=True)
+    return {row: rate for row, rate in rates if row.source.ctype is pyo.Constraint}
 
 
 def _price_follower(follower: FollowerProblem, run: Run) -> Priced | None:
