@@ -29,8 +29,8 @@ class Shares:
         largest_trial: The most variables for which a trial is worth its setting up.
         largest_first_trial: The same for the first and shortest.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
-        large_local: The same on a problem that is too large for a trial, where a proof is unlikely.
-        near_local: Of their time, for the local strategies once a proof is near.
+        large_local: The same on a problem that is too large for the first trial, where a proof is unlikely.
+        near_turn: Of their time, the longest turn of a local strategy once a proof is near.
         near_gap: At which a proof over declared followers counts as near.
         spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
         least_round: Of the local strategies' time. A shorter round would go on setting up.
@@ -49,7 +49,7 @@ class Shares:
     largest_first_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75
-    near_local: float = 0.3
+    near_turn: float = 0.12
     near_gap: float = 0.2
     spare_turns: float = 0.5
     least_round: float = 0.1
@@ -96,7 +96,7 @@ class Schedule:
         elif size <= SHARES.largest_trial:
             self._trials(is_small=size <= SHARES.largest_first_trial)
         if has_searched := bool(proofs):
-            seconds = (SHARES.local if size <= SHARES.largest_trial else SHARES.large_local) * self.run.remaining
+            seconds = (SHARES.local if size <= SHARES.largest_first_trial else SHARES.large_local) * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
         for entry in list(proofs):
             if self._is_open():
@@ -157,16 +157,16 @@ class Schedule:
     def _search(self, seconds: float) -> None:
         """Give the local strategies equal turns. Those that gained in their last one then share what is left."""
         window, favoured = self.run.part(seconds=seconds), list(self._waiting[Role.LOCAL])
-        soon = window.part(SHARES.near_local)
+        short_turn = SHARES.near_turn * window.remaining
         least = SHARES.least_round * window.remaining if len(favoured) > 1 else math.inf
         spare_turns = SHARES.spare_turns if len(favoured) > 1 else 0.0
         while favoured and self._is_open() and not window.stopped:
             gaining = []
             for position, entry in enumerate(favoured):
-                if not self._is_open() or window.stopped or (soon.stopped and self._is_proof_near()):
+                if not self._is_open() or window.stopped:
                     return
-                left = soon.remaining if self._is_proof_near() else window.remaining
-                turn = self._turn(entry, left / (len(favoured) - position + spare_turns))
+                share = window.remaining / (len(favoured) - position + spare_turns)
+                turn = self._turn(entry, min(share, short_turn) if self._is_proof_near() else share)
                 gaining += [entry] if turn.has_gained and not turn.has_ended else []
             if not self._waiting[Role.PROOF]:  # nothing else could use the time
                 gaining = gaining or self._waiting[Role.LOCAL][:1]

@@ -53,3 +53,29 @@ def test_it_serves_in_a_study_and_in_a_campaign(tmp_path, monkeypatch):
     assert (result.model, result.objective) == ("quota", pytest.approx(-6))
     runs = bt.run_campaign(tmp_path / "study.toml", tmp_path / "out", grid={"params.times": [2, 3]}, workers=1)
     assert runs["objective"].tolist() == pytest.approx([-12, -18])
+
+
+LEVELS = """
+def build(limit):
+    m = pyo.ConcreteModel()
+    m.owner = bt.Leader([0, 1]) if limit > 12 else bt.Follower([0, 1])
+    for owner in m.owner.values():
+        owner.x, owner.f = pyo.Var(domain=pyo.Integers, bounds=(0, int(limit))), bt.Follower()
+        owner.f.y = pyo.Var(bounds=(0, 1000))
+        owner.f.goal, owner.f.row = pyo.Objective(expr=-owner.f.y), pyo.Constraint(expr=owner.f.y <= owner.x)
+        owner.goal = pyo.Objective(expr=-owner.f.y)
+    m.goal = pyo.Objective(expr=sum(owner.f.y for owner in m.owner.values()))
+    return m
+
+TEMPLATE = bt.Template("levels", Files, Params, load, build)
+"""
+
+
+def test_three_levels_and_rival_leaders_serve_in_a_campaign(tmp_path, monkeypatch):
+    for name, content in (FILES | {"quota.py": PACKAGE + LEVELS}).items():
+        path = tmp_path / name.replace("quota", "levels")
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(content.replace("quota", "levels"))
+    monkeypatch.syspath_prepend(tmp_path)
+    runs = bt.run_campaign(tmp_path / "study.toml", tmp_path / "out", grid={"params.times": [2, 3]}, workers=1)
+    assert runs["objective"].tolist() == pytest.approx([24, 36]) and runs["verified"].all()

@@ -195,3 +195,30 @@ def test_a_pessimist_or_a_leader_inside_a_follower_is_refused_by_name():
     m.middle.rival = bt.Leader()
     with pytest.raises(bt.ModelError, match=r"'middle\.rival' is inside 'middle'"):
         bt.solve(m)
+
+
+def test_leaders_with_variables_of_their_own_and_a_shared_row():
+    """Each names its revenue, which follows the other's move. With costs of 1 and 2, Cournot gives 4 and 3."""
+    m = pyo.ConcreteModel()
+    m.firm = bt.Leader([1, 2])
+    for firm in m.firm.values():
+        firm.q, firm.revenue = pyo.Var(bounds=(0, 10)), pyo.Var()
+    total = m.firm[1].q + m.firm[2].q
+    for cost, firm in m.firm.items():
+        firm.rows = pyo.ConstraintList(rule=[firm.revenue - (12 - total) * firm.q == 0, total <= 9])
+        firm.profit = pyo.Objective(expr=firm.revenue - cost * firm.q, sense=pyo.maximize)
+    assert bt.solve(m).status == "optimal"
+    assert [m.firm[1].q.value, m.firm[2].q.value, m.firm[1].revenue.value] == pytest.approx([4, 3, 20], rel=2e-4)
+
+
+def test_several_followers_with_followers_are_proved_together():
+    """Each agent takes at least x, and its worker is indifferent up to that. The leader wants only one to work."""
+    m = pyo.ConcreteModel()
+    m.x, m.agent = pyo.Var(domain=pyo.Integers, bounds=(0, 2)), bt.Follower(range(2))
+    for agent in m.agent.values():
+        agent.y, agent.worker = pyo.Var(domain=pyo.Integers, bounds=(0, 3)), bt.Follower()
+        agent.worker.z = pyo.Var(bounds=(0, 3))
+        agent.enough, agent.cost = pyo.Constraint(expr=agent.y >= m.x), pyo.Objective(expr=agent.y)
+        agent.worker.most, agent.worker.cost = pyo.Constraint(expr=agent.worker.z <= agent.y), pyo.Objective(expr=0)
+    m.goal = pyo.Objective(expr=m.x**2 + m.agent[0].worker.z - 2.5 * m.agent[1].worker.z)
+    assert_verdict(bt.solve(m), -1.5)

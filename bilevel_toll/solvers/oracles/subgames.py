@@ -1,5 +1,6 @@
 """A subgame as a response. Each reply is a solve, and its gradient comes from finite differences."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -46,6 +47,7 @@ class SubgameResponse(Unadvised):
         super().__init__(problem, parameters)
         is_worthwhile = is_final or (isinstance(subgame, HasTies) and subgame.is_exact)
         self._subgame, self._breaks_ties = subgame, is_worthwhile and has_ties_that_matter(problem, subgame)
+        self._known: dict[bytes, Floats | None] = {}
         self._last: tuple[Floats, Floats, Run] | None = None
 
     def respond(self, inputs: Floats, gap: float, run: Run) -> Floats | None:
@@ -65,15 +67,18 @@ class SubgameResponse(Unadvised):
         return gradient
 
     def _reply(self, inputs: Floats, run: Run) -> Floats | None:
+        if inputs.tobytes() not in self._known and not run.stopped:
+            with holding(self._problem.with_hidden(self.given(inputs))):
+                outputs = self._solve(run)
+            if outputs is not None or not run.stopped:
+                self._known[inputs.tobytes()] = None if outputs is None else np.array(outputs, dtype=float)
+        return self._known.get(inputs.tobytes())
+
+    def _solve(self, run: Run) -> Sequence[float] | None:
         problem, subgame = self._problem, self._subgame
-        if run.stopped:
-            return None
-        with holding(problem.with_hidden(self.given(inputs))):
-            if self._breaks_ties and isinstance(subgame, HasTies):
-                outputs = subgame.favouring(problem.leader.cost, coupling_rows(problem, subgame), run)
-            else:
-                outputs = subgame.reply(run)
-        return None if outputs is None else np.array(outputs, dtype=float)
+        if self._breaks_ties and isinstance(subgame, HasTies):
+            return subgame.favouring(problem.leader.cost, coupling_rows(problem, subgame), run)
+        return subgame.reply(run)
 
 
 def subgame_parameters(problem: Problem, subgame: Subgame, inputs: list[Any]) -> list[Any]:

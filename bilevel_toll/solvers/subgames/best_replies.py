@@ -29,6 +29,7 @@ class Settings:
         dampings: The share of its step that a leader takes, in each start in turn. Less circles less, and is slower.
         patience: Rounds in which the largest step must halve.
         least_gain: As a share of `gap`. A leader that gains less stays. Less gives more digits of the equilibrium.
+        least_step: Of a variable's size. A round with no longer step has come to rest.
         turn_share: Of the time left, for one round of solves.
         check_share: The same for thorough solves. More proves more of them, and leaves less for going on.
         open_ended: Seconds for one solve without a time limit, since its proof may never end.
@@ -37,7 +38,8 @@ class Settings:
     starts: int = 8
     dampings: tuple[float, ...] = (1.0, 0.5, 1.0, 0.25)
     patience: int = 10
-    least_gain: float = 1e-3
+    least_gain: float = 1e-5
+    least_step: float = 1e-5
     turn_share: float = 0.2
     check_share: float = 0.6
     open_ended: float = 30.0
@@ -138,44 +140,49 @@ class BestReplies:
         return f"No equilibrium was found: the best replies {what}.{cycle} One may still exist."
 
     def _settle(self, damping: float, is_thorough: bool) -> bool:
-        """Play rounds, and say whether the last one had no move."""
+        """Play rounds, and say whether they came to rest."""
         profiles, steps = [self._profile()], list[float]()
 
         def play_round() -> float | None:
-            moves = [self._take_turn(contender, damping, is_thorough) for contender in self._contenders]
-            if None in moves:
+            """The longest step."""
+            if not all(self._take_turn(contender, damping, is_thorough) for contender in self._contenders):
                 return None
             profiles.append(self._profile())
-            steps.append(abs(profiles[-1] - profiles[-2]).max(initial=0.0) if any(moves) else -math.inf)
+            steps.append(abs(profiles[-1] - profiles[-2]).max(initial=0.0))
             return steps[-1]
 
-        def goes_on(step: float) -> int:
-            if step == -math.inf:
-                return 0
-            if step > _SAME and any(np.allclose(profiles[-1], earlier, 0.0, _SAME) for earlier in profiles[:-2]):
+        def goes_on(step: float) -> bool:
+            if step <= SETTINGS.least_step:
+                return False
+            if any(np.allclose(profiles[-1], earlier, 0.0, _SAME) for earlier in profiles[:-2]):
                 self.cycles += 1
-                return 0
+                return False
             if len(steps) > SETTINGS.patience and step >= steps[-1 - SETTINGS.patience] / 2:
                 self.stalls += 1
-                return 0
-            return 1
+                return False
+            return True
 
         drive(play_round, goes_on, self._search, step="best replies")
-        return bool(steps) and steps[-1] == -math.inf
+        return bool(steps) and steps[-1] <= SETTINGS.least_step and all(map(self._catch_up, self._contenders))
 
-    def _take_turn(self, contender: Contender, damping: float, is_thorough: bool) -> bool | None:
-        """Say whether the leader has moved, or return None if it has no reply."""
-        run, values = self._search.run, self._values
-        can_stay = self._is_replied and contender.accepts(values)
-        if not can_stay and (present := contender.staying(values, run)).result.verified:
-            values.update(present.values)
-            can_stay = self._is_replied = True
+    def _catch_up(self, contender: Contender) -> bool:
+        """Bring the replies and the leader's other variables up to the decisions, and say whether its rows hold."""
+        if self._is_replied and contender.accepts(self._values):
+            return True
+        present = contender.staying(self._values, self._search.run)
+        self._values.update(present.values)
+        self._is_replied |= present.result.verified
+        return present.result.verified
+
+    def _take_turn(self, contender: Contender, damping: float, is_thorough: bool) -> bool:
+        """Let the leader move if it gains, and say whether the rounds can go on."""
+        run, values, can_stay = self._search.run, self._values, self._catch_up(contender)
         best = contender.best_reply(values, run, is_thorough=is_thorough)
         if not best.result.verified:
             self.stuck = None if run.stopped else contender.name
-            return False if can_stay and not run.stopped and best.result.status != "unbounded" else None
+            return can_stay and not run.stopped and best.result.status != "unbounded"
         if can_stay and contender.cost(values) - best.cost <= SETTINGS.least_gain * contender.tolerance(best.cost, run):
-            return False
+            return True
         before = [(variable, values[variable]) for variable in contender.decisions if variable.is_continuous()]
         values.update(best.values)
         self._is_replied = damping == 1 or not (before and can_stay)

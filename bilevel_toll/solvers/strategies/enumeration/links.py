@@ -5,9 +5,12 @@ from typing import Any
 
 from pyomo.common.collections import ComponentSet
 
+from bilevel_toll.core.algebra.expressions import variables_in
+from bilevel_toll.core.algebra.polynomials import polynomial
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unfit, unrelated
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal
+from bilevel_toll.solvers.oracles.subgames import has_ties_that_matter
 from bilevel_toll.solvers.strategies.enumeration.choice import leaders_forms
 from bilevel_toll.solvers.strategies.enumeration.settings import SETTINGS
 from bilevel_toll.solvers.strategies.enumeration.unique import has_unique_replies
@@ -17,7 +20,7 @@ from bilevel_toll.solvers.subgames.hierarchy import Hierarchy
 def links_of(problem: Problem) -> list[Any] | Refusal:
     if problem.special_parts:
         return unrelated(f"'{problem.special_parts[0].name}' is not a plain row")
-    links = _over_hierarchy(problem) if problem.blocks else _over_followers(problem)
+    links = _over_hierarchies(problem) if problem.blocks else _over_followers(problem)
     if isinstance(links, Refusal):
         return links
     if unbounded := [variable for variable in links if math.isinf(sum(map(abs, problem.leader.box[variable])))]:
@@ -27,11 +30,15 @@ def links_of(problem: Problem) -> list[Any] | Refusal:
     return links
 
 
-def _over_hierarchy(problem: Problem) -> list[Any] | Refusal:
-    if problem.followers or len(problem.blocks) > 1 or not isinstance(hierarchy := problem.blocks[0], Hierarchy):
-        return unrelated("it needs declared followers, or one follower with followers of its own")
-    if not hierarchy.is_exact:
-        return unfit(hierarchy, "is solved only to within a gap, so a proof cannot rest on its replies")
+def _over_hierarchies(problem: Problem) -> list[Any] | Refusal:
+    hierarchies = [block for block in problem.blocks if isinstance(block, Hierarchy)]
+    if problem.followers or len(hierarchies) < len(problem.blocks):
+        return unrelated("it needs followers that all have followers of their own, or of which none has")
+    for hierarchy in hierarchies:
+        if not hierarchy.is_exact:
+            return unfit(hierarchy, "is solved only to within a gap, so a proof cannot rest on its replies")
+        if len(hierarchies) > 1 and not _stands_alone(problem, hierarchy):
+            return unfit(hierarchy, "cannot be solved apart from the other followers")
     if continuous := [v for v in problem.leader.variables if not _is_listable(problem, v)]:
         return unfit(continuous[0], "is continuous, so its values cannot be listed")
     return problem.leader.variables
@@ -65,3 +72,13 @@ def _over_followers(problem: Problem) -> list[Any] | Refusal:
 def _is_listable(problem: Problem, variable: Any) -> bool:
     lower, upper = problem.leader.box[variable]
     return variable.is_integer() or lower == upper
+
+
+def _stands_alone(problem: Problem, hierarchy: Hierarchy) -> bool:
+    """Whether it sees no other follower, and shares no row or term of the cost with one where its ties matter."""
+    own = ComponentSet(hierarchy.outputs())
+    if any(variable in problem.reply_variables for variable in variables_in(map(problem.restated, hierarchy.inputs()))):
+        return False
+    parts = [*polynomial(problem.leader.cost), *problem.leader.rows] if has_ties_that_matter(problem, hierarchy) else []
+    kinds = ({variable in own for variable in part.variables if variable in problem.reply_variables} for part in parts)
+    return all(len(kind) < 2 for kind in kinds)

@@ -6,7 +6,7 @@ a decision out, an inner tree runs only until it meets one that does (Baggio, Ca
 """
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -36,56 +36,46 @@ _TIE = 1e-9  # relative: an inner decision that gains less is not looked for
 
 
 def nested_assessor(problem: Problem, decisions: Decisions) -> Assessor:
-    """All the leader's variables are links, and its one block is a hierarchy."""
-    (hierarchy,), inputs = problem.blocks, problem.inputs[0]
-    assert isinstance(hierarchy, Hierarchy)
-    costs = through_costs(problem.leader.cost, [hierarchy])
-    is_rival = (
-        costs is not None and costs.weights.get(hierarchy, 0.0) < 0 and len(problem.leader.rows) == len(decisions.rows)
-    )
-    if costs is None or not is_rival or not all(map(is_linear, inputs)):
-        return SolvingAssessor(problem, hierarchy)
-    player = PlayerModel(problem.model, hierarchy.roots[0], [])  # its own, since a solve fixes the given variables
-    presolve = Presolve(player.problem)
-    inner, links = presolve.reduced, links_of(presolve.reduced)
-    if (
-        isinstance(links, Refusal)
-        or inner.blocks
-        or unresolved_row(inner)
-        or not all(f.is_linear for f in inner.followers)
-    ):
-        return SolvingAssessor(problem, hierarchy)
-    middle = _Middle(player, presolve, links)
-    if middle.count > SETTINGS.most_inner_decisions:
-        return SolvingAssessor(problem, hierarchy)
-    return RivalAssessor(problem, decisions, middle, problem.restated(costs.rest), costs.weights[hierarchy])
+    """All the leader's variables are links, and all its blocks are hierarchies."""
+    hierarchies = [block for block in problem.blocks if isinstance(block, Hierarchy)]
+    has_plain_rows = len(problem.leader.rows) == len(decisions.rows)
+    if len(hierarchies) == 1 and has_plain_rows and all(map(is_linear, problem.inputs[0])):
+        costs = through_costs(problem.leader.cost, hierarchies)
+        weight = costs.weights.get(hierarchies[0], 0.0) if costs else 0.0
+        if costs and weight < 0 and (middle := _Middle.of(problem, hierarchies[0])) is not None:
+            return RivalAssessor(problem, decisions, middle, costs.rest, weight)
+    return SolvingAssessor(problem, hierarchies)
 
 
 class SolvingAssessor(Assessor):
-    def __init__(self, problem: Problem, hierarchy: Hierarchy) -> None:
-        self._problem, self._hierarchy = problem, hierarchy
-        self._rows, self._breaks_ties = coupling_rows(problem, hierarchy), has_ties_that_matter(problem, hierarchy)
+    def __init__(self, problem: Problem, hierarchies: list[Hierarchy]) -> None:
+        self._problem = problem
+        self._breaks_ties = {hierarchy: has_ties_that_matter(problem, hierarchy) for hierarchy in hierarchies}
 
     def assess(self, decision: Floats, reach: Floats, cutoff: float, run: Run) -> Assessment:
-        hierarchy, leader = self._hierarchy, self._problem.leader
+        leader = self._problem.leader
         values = ComponentMap(zip(leader.variables, decision.tolist(), strict=True))
-        with holding(self._problem.with_hidden(values)):
-            outcome = self._proved(hierarchy.optimum(run), run)
-            if outcome.result.verified and self._breaks_ties:
-                outcome = self._proved(hierarchy.preferred(outcome, leader.cost, self._rows, run), run)
-                if outcome.result.status == "unbounded" or (outcome.result.status == "infeasible" and not self._rows):
-                    raise SolverError(f"the ties of '{hierarchy.name}' could not be broken at one decision")
-        if not outcome.result.verified:
-            return Assessment(math.inf, reach != 0)
-        values.update(zip(hierarchy.outputs(), hierarchy.listed(outcome.values), strict=True))
+        values.update((output, 0.0) for output in leader.outputs)
+        for hierarchy in self._breaks_ties:
+            with holding(self._problem.with_hidden(values)):
+                outcome = self._reply(hierarchy, run)
+            if not outcome.result.verified:
+                return Assessment(math.inf, reach != 0)
+            values.update(zip(hierarchy.outputs(), hierarchy.listed(outcome.values), strict=True))
         with holding(values):
             cost, is_allowed = evaluate(leader.cost), all(row.violation() <= TOLERANCE for row in leader.rows)
         return Assessment(cost if is_allowed and not math.isnan(cost) else math.inf, reach != 0, lambda: values)
 
-    def _proved(self, outcome: Outcome, run: Run) -> Outcome:
-        if outcome.result.status in ("feasible", "no_solution"):
+    def _reply(self, hierarchy: Hierarchy, run: Run) -> Outcome:
+        """It is proved: the best reply for the leader, or that there is none."""
+        outcome, provable = hierarchy.optimum(run), ["optimal", "infeasible", "unbounded"]
+        if outcome.result.status == "optimal" and self._breaks_ties[hierarchy]:
+            rows = coupling_rows(self._problem, hierarchy)
+            outcome = hierarchy.preferred(outcome, self._problem.leader.cost, rows, run)
+            provable = ["optimal", "infeasible"] if rows else ["optimal"]
+        if outcome.result.status not in provable:
             run.check_time()
-            raise SolverError(f"the problem of '{self._hierarchy.name}' was not proved at one decision")
+            raise SolverError(f"the problem of '{hierarchy.name}' was not proved at one decision")
         return outcome
 
 
@@ -101,7 +91,20 @@ class _Middle:
         felt = ComponentSet([*inner.parameters, *variables_in([inner.leader.cost, *(row.body for row in other_rows)])])
         self._is_felt = np.array([variable in felt for variable in inner.given], dtype=bool)
         self._pool: list[Floats] = []  # its decisions as steps, with the last to have served first
-        self.count = self._decisions.count(self._box(np.zeros(self._outer.size)))
+
+    @classmethod
+    def of(cls, problem: Problem, hierarchy: Hierarchy) -> Self | None:
+        """None unless its own followers are linear, and its decisions can be listed."""
+        player = PlayerModel(problem.model, hierarchy.roots[0], [])  # its own, since a solve fixes the given variables
+        presolve = Presolve(player.problem)
+        inner = presolve.reduced
+        if inner.blocks or unresolved_row(inner) or not all(follower.is_linear for follower in inner.followers):
+            return None
+        if isinstance(links := links_of(inner), Refusal):
+            return None
+        middle = cls(player, presolve, links)
+        count = middle._decisions.count(middle._box(np.zeros(len(inner.given))))
+        return middle if count <= SETTINGS.most_inner_decisions else None
 
     def decision(self, inputs: Floats, target: float, run: Run) -> tuple[Floats, Assessment] | None:
         """The steps to a decision that costs it no more than the target, or else to its best. None if it has none."""
@@ -150,11 +153,12 @@ class RivalAssessor(Assessor):
     can_prune = True
 
     def __init__(self, problem: Problem, decisions: Decisions, middle: _Middle, rest: Any, weight: float) -> None:
-        self._links, self._hierarchy, self._middle, self._weight = decisions.links, problem.blocks[0], middle, weight
+        (self._hierarchy,) = (block for block in problem.blocks if isinstance(block, Hierarchy))
+        self._links, self._middle, self._weight = decisions.links, middle, weight
         self._rest = Coefficients([rest], self._links)
         self._tempting = lowering(self._rest, decisions.direction)
-        self._slopes, self._constants = Columns(self._links).terms(problem.inputs[0])
-        self._slopes = self._slopes.toarray()
+        slopes, self._constants = Columns(self._links).terms(problem.inputs[0])
+        self._slopes = slopes.toarray()
 
     def assess(self, decision: Floats, reach: Floats, cutoff: float, run: Run) -> Assessment:
         rest = float(self._rest.at(decision)[0])
