@@ -76,7 +76,7 @@ class Sensitivity(Strategy):
 
     def close(self, problem: Problem, attempt: Attempt) -> None:
         is_profiled = type(self) is Sensitivity and 0 < len(problem.leader_variables) <= PROFILE.most_variables
-        if not (is_profiled and problem.blocks and attempt.incumbent) or self.decline(problem):
+        if not (is_profiled and problem.blocks and attempt.incumbent) or problem.subgames or self.decline(problem):
             return
         if (table := profile(problem.leader, attempt)) is not None:
             attempt.tables["profile"] = table
