@@ -56,7 +56,7 @@ def _optimists_worst(problem: Problem, model: Any, result: Result, run: Run) -> 
     twin = model.clone()
     twin.carriers.adopt(replace(problem, params=problem.params.but(stance="optimistic", strengthen=True)))
     try:
-        found = solve_within(twin, run.part(0.8, seconds=_COMPARISON_SECONDS, strategy="cutting-plane"))
+        found = solve_within(twin, run.part(0.8, seconds=_COMPARISON_SECONDS, strategy="cutting-plane"), is_part=True)
         outcome = outcome_of(problem, twin.carriers.charged()) if found.verified else None
     except ModelError:
         return None
