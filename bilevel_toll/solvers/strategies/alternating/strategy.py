@@ -9,12 +9,13 @@ import math
 import numpy as np
 from pyomo.common.collections import ComponentSet
 
+from bilevel_toll.core.algebra.expressions import is_linear
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.reformulation.working_copy import WorkingCopy
-from bilevel_toll.core.refusal import Refusal, unrelated
+from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
-from bilevel_toll.solvers.oracles.replies import with_replies
+from bilevel_toll.solvers.oracles.replies import Replies, with_replies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import optimize
 from bilevel_toll.solvers.strategies.alternating.active_sets import ActiveSets, Point
@@ -47,13 +48,14 @@ class Alternating(Strategy):
         seen = ComponentSet(variable for follower in copy.problem.followers for variable in follower.parameters)
         linking = np.array([sets.columns[v] for v in copy.problem.leader_variables if v in seen], dtype=int)
         leader = [sets.columns[variable] for variable in copy.problem.leader_variables]
+        followers = Replies(problem)
         best, idle, starts, submit_at = None, 0, run.options.starts or math.inf, 0.0
         while idle < _PATIENCE + _MORE_PATIENCE * linking.size and starts and not (run.stopped or attempt.closed):
             if best is None and attempt.incumbent is not None and not idle:
                 replies = attempt.incumbent.values
             else:
                 start = _start(sets, best, linking, rng, run)
-                replies = None if start is None else with_replies(problem, start[leader], run)
+                replies = None if start is None else followers.to(start[leader], run)
             found, idle, starts = replies and sets.around(replies, run), idle + 1, starts - 1
             if found and (best is None or found.cost < best.cost - _GAIN * abs(best.cost)):
                 best, idle = found, 0
@@ -69,6 +71,20 @@ class Alternating(Strategy):
             attempt.submit(sets.named(point.values))
             attempt.end_round(self.name)
         return attempt.run.elapsed
+
+
+def better_by_active_sets(problem: Problem) -> Refusal | None:
+    """Why a search that moves the leader's variables is passed over where they are only prices in linear programs.
+
+    The replies are then step functions of them. One linear program over an active set moves all prices to its edge.
+    """
+    if problem.leader.is_discrete or Alternating().decline(problem) or problem.leader.by_column.linear.others:
+        return None
+    for follower in problem.followers:
+        has_fixed_rows = all(form.is_numeric for form in follower.forms.values())
+        if not (follower.is_linear and has_fixed_rows and all(map(is_linear, follower.cost_form.linear.values()))):
+            return None
+    return passed_over("the leader only sets prices in linear programs, which alternating searches faster")
 
 
 def _start(

@@ -15,6 +15,7 @@ from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.core.subgames import Subgame
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal
+from bilevel_toll.solvers.strategies.alternating.strategy import better_by_active_sets
 from bilevel_toll.solvers.strategies.descent.augmented import minimise
 from bilevel_toll.solvers.strategies.descent.profile import profile
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem
@@ -38,7 +39,7 @@ class Sensitivity(Strategy):
             integers = [variable for variable in problem.leader_variables if variable.is_integer()]
             discrete = integers + problem.special_parts
             return unrelated(f"'{discrete[0].name}' is discrete, and has no gradient")
-        return gradient_refusal(problem)
+        return gradient_refusal(problem) or better_by_active_sets(problem)
 
     def leader(self, problem: Problem) -> LeaderForm:
         """The leader that `search` gets."""

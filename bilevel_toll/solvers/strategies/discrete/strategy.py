@@ -17,6 +17,7 @@ from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.solvers.numerics.moves import improvements
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal, unsloped_variables
+from bilevel_toll.solvers.strategies.alternating.strategy import better_by_active_sets
 from bilevel_toll.solvers.strategies.descent.reduced import ReducedProblem, Visit
 from bilevel_toll.solvers.strategies.descent.sensitivity import Sensitivity, evaluation_budget
 from bilevel_toll.solvers.strategies.discrete.choices import Choices
@@ -39,11 +40,9 @@ class Neighbourhood(Sensitivity):
             return unrelated("the leader has no integer variable")
         if refusal := oracle_refusal(problem):
             return refusal
-        return (
-            passed_over("search suits switches better")
-            if problem.blocks and not SwitchingSearch().decline(problem)
-            else None
-        )
+        if problem.blocks and not SwitchingSearch().decline(problem):
+            return passed_over("search suits switches better")
+        return better_by_active_sets(problem)
 
     def leader(self, problem: Problem) -> LeaderForm:
         return problem.leader.switched
