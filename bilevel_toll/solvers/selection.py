@@ -58,7 +58,7 @@ def solve_within(model: Any, run: Run, custom: Strategy | None = None, *, is_par
     """`solve`, inside a run that has already begun. One that `is_part` of another makes no tables or diagnosis."""
     require_named_solvers(run.options)
     try:
-        check_time = run.overtime(math.inf).check_time
+        check_time = (run if is_part else run.overtime(math.inf)).check_time
         presolve = Presolve(read(model, check_time), check_time)
     except OutOfTime:
         return _unread(model, run)
