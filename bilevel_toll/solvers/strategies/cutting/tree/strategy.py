@@ -8,11 +8,11 @@ from bilevel_toll.core.algebra.expressions import is_linear
 from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, unrelated
 from bilevel_toll.errors import ModelError, OutOfTime
-from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_tree import Tree, search_tree
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.settings import TREE
+from bilevel_toll.solvers.strategies.cutting.tree.answers import Answers
 from bilevel_toll.solvers.strategies.cutting.tree.handler import BilevelHandler
 from bilevel_toll.solvers.strategies.cutting.tree.high_point import HighPointRelaxation
 from bilevel_toll.solvers.strategy import Attempt, Strategy
@@ -43,7 +43,9 @@ class BranchAndCut(Strategy):
             raise ModelError(f"{self.name} needs bounds on the leader's integers, and on its objective over all rows")
         elif root.found:
             with suppress(OutOfTime):
-                _TreeSearch(arrays, attempt, run).carry_out(root.values)
+                answers = Answers(arrays, attempt, run)
+                answers.start(root.values)
+                _search_tree(answers, attempt, run)
 
 
 def _beyond_linear(problem: Problem) -> str | None:
@@ -63,37 +65,15 @@ def _beyond_linear(problem: Problem) -> str | None:
     return "the leader is not linear" if problem.leader.nonlinear_parts else None
 
 
-class _TreeSearch:
-    def __init__(self, arrays: HighPointRelaxation, attempt: Attempt, run: Run) -> None:
-        self.arrays, self.attempt, self.run = arrays, attempt, run
-        self.handler = BilevelHandler(arrays, run, noise=0.1 * attempt.negligible / arrays.scale)
-        self._submitted = self.handler.best
-
-    def carry_out(self, relaxed: Floats) -> None:
-        """The first answers come from the best one so far, from doing nothing, and from the relaxation's own links."""
-        handler, master = self.handler, self.arrays.master
-        known = [] if self.attempt.incumbent is None else [self.arrays.point(self.attempt.incumbent.values)]
-        for point in (*known, np.clip(0.0, master.lower, master.upper), relaxed):
-            handler.settle(point)
-            self._report(float(master.cost @ relaxed))
-            if self.attempt.closed:
-                break
-        self.attempt.end_round("first answers")
-        first = self.arrays.links if handler.eager else self.arrays.links[:0]
-        with search_tree(handler.master(), handler, self.run, first) as tree:
-            drive(lambda: self._grow(tree), lambda going: going, self.attempt, step="branch-and-cut")
-
-    def _grow(self, tree: Tree) -> int:
+def _search_tree(answers: Answers, attempt: Attempt, run: Run) -> None:
+    def grow(tree: Tree) -> int:
         try:
             tree.grow(min(max(tree.nodes, 10), TREE.longest_round))
         finally:
-            self._report(tree.bound)
-            self.attempt.summary["nodes"] = tree.nodes
-        return not (tree.finished or self.run.stopped)
+            answers.report(tree.bound)
+            attempt.summary["nodes"] = tree.nodes
+        return not (tree.finished or run.stopped)
 
-    def _report(self, bound: float) -> None:
-        arrays, attempt, best = self.arrays, self.attempt, self.handler.best
-        if best is not None and best is not self._submitted:
-            self._submitted = best
-            attempt.submit(arrays.values(best))
-        attempt.tighten(attempt.sign * arrays.scale * (self.handler.rounded_up(bound) + arrays.offset))
+    handler, links = BilevelHandler(answers, run), answers.problem.links
+    with search_tree(handler.master(), handler, run, links if handler.eager else links[:0]) as tree:
+        drive(lambda: grow(tree), lambda going: going, attempt, step="branch-and-cut")
