@@ -5,6 +5,7 @@ from bilevel_toll.solvers.strategies.alternating.strategy import Alternating
 from bilevel_toll.solvers.strategies.bounding.strategy import BranchAndBound
 from bilevel_toll.solvers.strategies.columns.methods import ColumnGeneration, Direct, Sequential
 from bilevel_toll.solvers.strategies.cutting.cutting_plane import CuttingPlane, NamedMaster, ValueFunction
+from bilevel_toll.solvers.strategies.cutting.steps.strategy import ImprovingSteps
 from bilevel_toll.solvers.strategies.cutting.tree.strategy import BranchAndCut
 from bilevel_toll.solvers.strategies.decomposition.strategy import Decomposition
 from bilevel_toll.solvers.strategies.descent.ascent import AscentA1, AscentA2
@@ -74,6 +75,7 @@ ENTRIES = (
     ),
     Entry(Enumeration(), Role.EXHAUSTIVE),
     Entry(Dualisation(), Role.PROOF),
+    Entry(ImprovingSteps(), Role.COMPLETE),
     Entry(Relaxation(), Role.COMPLETE),
     Entry(BranchAndCut(), Role.COMPLETE),
     Entry(Discretisation(), Role.COMPLETE),

@@ -46,5 +46,33 @@ class TreeSettings:
     remembered_replies: int = 400
 
 
+@dataclass(frozen=True)
+class StepSettings:
+    """For the master with improving steps.
+
+    Attributes:
+        share: Of the time under `auto`, where branch and cut can take the rest.
+        most_seconds: The same, in seconds.
+        first_gap: To which the master is solved while there is no answer.
+        gap_step: After that it is solved to this share of the gap that is left. Less means fewer, slower rounds.
+        points_per_round: Points of one solve that are cut off.
+        lengths: The numbers of unit moves that a step may have, which are tried in turn.
+        steps_per_move: Steps kept that begin with the same move. More means fewer rounds, and a larger master.
+        nodes_per_move: The size of the search for those.
+        widest_range: Of a side that a binary may switch. Beyond it, the integrality tolerance would defeat the switch.
+    """
+
+    share: float = 0.75
+    most_seconds: float = 60.0
+    first_gap: float = 0.05
+    gap_step: float = 0.3
+    points_per_round: int = 10
+    lengths: tuple[int, ...] = (1, 2, 3, 4, 6, 10)
+    steps_per_move: int = 3
+    nodes_per_move: int = 100
+    widest_range: float = 1e6
+
+
 LOOP = LoopSettings()
 TREE = TreeSettings()
+STEPS = StepSettings()

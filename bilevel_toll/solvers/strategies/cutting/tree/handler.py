@@ -10,8 +10,8 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram
 from bilevel_toll.solvers.backends.scip_tree import Cut, Node, Verdict
 from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.strategies.cutting.high_point.answers import Answers
 from bilevel_toll.solvers.strategies.cutting.settings import TREE
-from bilevel_toll.solvers.strategies.cutting.tree.answers import Answers
 from bilevel_toll.solvers.strategies.cutting.tree.interdiction import Interdiction
 from bilevel_toll.solvers.strategies.cutting.tree.intersection import Intersections
 
@@ -71,7 +71,7 @@ class BilevelHandler:
 
     def enforce(self, node: Node) -> Verdict:
         master, point, links = self.problem.master, node.point, self._links
-        rounded = np.where(master.integer, point.round(), point)
+        rounded = self.problem.rounded(point)
         broken = abs(point - rounded) > _WHOLE
         if broken[links].any() or (broken.any() and not self.eager and (node.box[0] < node.box[1])[links].any()):
             return Verdict()

@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram
 from bilevel_toll.solvers.backends.scip_tree import Cut
-from bilevel_toll.solvers.strategies.cutting.tree.follower import SLACK, MatrixFollower
+from bilevel_toll.solvers.strategies.cutting.high_point.follower import SLACK, MatrixFollower
 
 
 class Interdiction:

@@ -16,7 +16,7 @@ import numpy as np
 
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_tree import Cone, Cut, Node
-from bilevel_toll.solvers.strategies.cutting.tree.follower import SLACK, MatrixFollower
+from bilevel_toll.solvers.strategies.cutting.high_point.follower import SLACK, MatrixFollower
 
 _DEPTH = 1e-3  # how far inside a set the point must lie
 _WIDEST_SPREAD = 1e6  # of a cut's coefficients

@@ -13,7 +13,7 @@ from bilevel_toll.core.algebra.linear import activities
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram, Repeated
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.strategies.cutting.tree.high_point import HighPointRelaxation
+from bilevel_toll.solvers.strategies.cutting.high_point.relaxation import HighPointRelaxation
 from bilevel_toll.solvers.strategy import Attempt
 
 
@@ -59,7 +59,7 @@ class Answers:
 
     def settle(self, point: Floats) -> None:
         """Keep the best answer whose links are those of a point, rounded."""
-        master, point = self.problem.master, np.where(self.problem.master.integer, point.round(), point) + 0.0
+        master, point = self.problem.master, self.problem.rounded(point)
         x = point[self._links]
         if x.tobytes() in self._settled:
             return

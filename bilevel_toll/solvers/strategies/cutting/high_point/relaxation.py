@@ -16,7 +16,7 @@ from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.backends.scip_program import MixedProgram
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import LinearProgram, MatrixSolution
-from bilevel_toll.solvers.strategies.cutting.tree.follower import SLACK, MatrixFollower
+from bilevel_toll.solvers.strategies.cutting.high_point.follower import SLACK, MatrixFollower
 
 
 class HighPointRelaxation:
@@ -66,6 +66,9 @@ class HighPointRelaxation:
         """Minimise over the master's linear relaxation."""
         self._relaxation.set_costs(np.arange(cost.size), cost)
         return self._relaxation.solve(run)
+
+    def rounded(self, point: Floats) -> Floats:
+        return np.where(self._integer, point.round(), point) + 0.0
 
     def holds(self, point: Floats) -> bool:
         """Whether a point, which is whole where it must be, meets every row and bound."""

@@ -1,0 +1,1 @@
+"""What the methods for linear problems with integer followers share: the rows of both levels, and true replies."""
