@@ -24,6 +24,8 @@ _TREE = QUICK | {
     "misc/allowweakdualreds": False,
     "presolving/donotaggr": True,  # each column stays itself
     "presolving/donotmultaggr": True,
+    "propagating/probing/maxprerounds": 0,  # on dense rows it takes longer than the whole tree
+    "branching/relpscost/maxproprounds": 0,  # and so does propagation within strong branching
 }
 
 

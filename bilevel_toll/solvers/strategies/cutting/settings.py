@@ -53,6 +53,8 @@ class StepSettings:
     Attributes:
         share: Of the time under `auto`, where branch and cut can take the rest.
         most_seconds: The same, in seconds.
+        least_progress: Where the links are few, the tree takes over unless a round has closed this share of the gap
+            that the linear relaxation left.
         first_gap: To which the master is solved while there is no answer.
         gap_step: After that it is solved to this share of the gap that is left. Less means fewer, slower rounds.
         points_per_round: Points of one solve that are cut off.
@@ -64,6 +66,7 @@ class StepSettings:
 
     share: float = 0.75
     most_seconds: float = 60.0
+    least_progress: float = 0.5
     first_gap: float = 0.05
     gap_step: float = 0.3
     points_per_round: int = 10

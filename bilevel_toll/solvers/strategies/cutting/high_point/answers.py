@@ -18,14 +18,14 @@ from bilevel_toll.solvers.strategy import Attempt
 
 
 class Answers:
-    """Keeps the `best` point, and a `cutoff` that any better one must be below."""
+    """Keeps the `best` point, and a `cutoff` that any better one must be below. `bound` is the best one reported."""
 
     def __init__(self, problem: HighPointRelaxation, attempt: Attempt, run: Run) -> None:
         self.problem, self._attempt, master = problem, attempt, problem.master
         self._noise = 0.1 * attempt.negligible / problem.scale
         self.best: Floats | None = None
         self._submitted: Floats | None = None
-        self.cutoff = math.inf
+        self.cutoff, self.bound = math.inf, -math.inf
         self._followers, self._links, size = problem.followers, problem.links, master.cost.size
         self._read_rivalry()
         self._free = np.setdiff1d(np.arange(size), self._links)
@@ -49,13 +49,14 @@ class Answers:
                 break
         attempt.end_round("first answers")
 
-    def report(self, bound: float) -> None:
+    def report(self, bound: float = -math.inf) -> None:
         """Submit the best point if it is new, and a bound on the master's cost."""
         problem, attempt = self.problem, self._attempt
         if self.best is not None and self.best is not self._submitted:
             self._submitted = self.best
             attempt.submit(problem.values(self.best))
-        attempt.tighten(attempt.sign * problem.scale * (self._rounded_up(bound) + problem.offset))
+        self.bound = max(self.bound, bound)
+        attempt.tighten(attempt.sign * problem.scale * (self._rounded_up(self.bound) + problem.offset))
 
     def settle(self, point: Floats) -> None:
         """Keep the best answer whose links are those of a point, rounded."""

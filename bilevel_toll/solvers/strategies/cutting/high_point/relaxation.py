@@ -58,6 +58,7 @@ class HighPointRelaxation:
         lower, upper = implied_bounds(matrix, limits, lower, upper, self._integer)
         self.master = MixedProgram(leader.cost, lower, upper, self._integer, matrix, *limits)
         self.links = np.unique(np.concatenate([follower.links for follower in self.followers]))
+        self.has_few_links = bool(2 * self.links.size <= self._integer.sum())
         self._relaxation = LinearProgram()
         self._relaxation.add_columns(leader.cost, lower, upper)
         self._relaxation.add_rows(matrix, *limits)

@@ -42,11 +42,11 @@ class ImprovingSteps(Strategy):
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run = attempt.run
-        if run.options.strategy == "auto" and BranchAndCut().decline(problem) is None:
+        if is_tree_waiting := run.options.strategy == "auto" and BranchAndCut().decline(problem) is None:
             run = run.part(STEPS.share, seconds=STEPS.most_seconds, quiet=False)
         with suppress(OutOfTime):
             if (answers := first_answers(problem, attempt, run, self.name)) is not None:
-                rounds = _Rounds(answers, attempt, run)
+                rounds = _Rounds(answers, attempt, run, is_tree_waiting=is_tree_waiting)
                 drive(rounds.propose, rounds.separate, attempt, step=self.name)
 
 
@@ -58,7 +58,7 @@ def _is_interdicted(follower: FollowerProblem) -> bool:
 class _Rounds:
     """The master is solved roughly for as long as its points show new steps, and otherwise to the run's gap."""
 
-    def __init__(self, answers: Answers, attempt: Attempt, run: Run) -> None:
+    def __init__(self, answers: Answers, attempt: Attempt, run: Run, *, is_tree_waiting: bool) -> None:
         self._answers, self._attempt, self._run = answers, attempt, run
         self._relaxation = answers.problem.master
         self._master = StepMaster(self._relaxation)
@@ -67,30 +67,41 @@ class _Rounds:
         for sides, search in self._searches.items():
             for step in search.single_moves():
                 self._master.forbid(sides, step)
-        self._bound, self._is_rough = -math.inf, True
+        self._has_solved = False
+        self._first_bound, self._is_rough, self._is_tree_waiting = answers.bound, True, is_tree_waiting
 
     def propose(self) -> list[Floats] | None:
+        if self._is_tree_waiting and self._is_tree_better():
+            return None
         found = self._master.solve(self._run, self._gap(), self._answers.best)
         if found.status == "infeasible":
-            self._bound = math.inf
+            self._answers.report(math.inf)
         elif found.bound is not None:
-            self._bound = max(self._bound, found.bound)
-        self._answers.report(self._bound)
+            self._answers.report(found.bound)
         points = [found.values, *found.pool][: STEPS.points_per_round] if found.found else []
         return [point[: self._relaxation.cost.size] for point in points] or None
 
     def separate(self, points: list[Floats]) -> int:
         """Return a positive number if another round could achieve more."""
-        added = 0
+        added, self._has_solved = 0, True
         try:
             for point in points:
                 whole = self._answers.problem.rounded(point)
                 self._answers.settle(whole)
                 added += sum(self._cut_off(sides, whole) for sides in self._searches)
         finally:
-            self._answers.report(self._bound)
+            self._answers.report()
         was_rough, self._is_rough = self._is_rough, added > 0
         return added or was_rough
+
+    def _is_tree_better(self) -> bool:
+        """Whether no step is left to forbid, or the steps have done little for a problem with few links to branch on."""
+        answers, arrays = self._answers, self._relaxation
+        if all((arrays.lower == arrays.upper)[follower.own].all() for follower in answers.problem.followers):
+            return True
+        if not (self._has_solved and answers.problem.has_few_links) or answers.best is None:
+            return False
+        return answers.bound - self._first_bound < STEPS.least_progress * (answers.cutoff - self._first_bound)
 
     def _cut_off(self, sides: Sides, point: Floats) -> int:
         """Forbid short steps from the point, or else the step to the best reply. Return how many are new."""
@@ -111,4 +122,4 @@ class _Rounds:
         final = 0.9 * attempt.tolerance(attempt.objective) / scale / size
         if not self._is_rough:
             return final
-        return max(final, STEPS.gap_step * (cost - self._bound) / size if self._bound > -math.inf else STEPS.first_gap)
+        return max(final, STEPS.gap_step * (cost - self._answers.bound) / size)

@@ -36,7 +36,7 @@ class BilevelHandler:
         self.projected = self._answers.rivalry > 0 and self._interdictions[0].packing
         self._intersections = [] if self.projected else [Intersections(f, size) for f in self._followers]
         self._rounds = (0, 0)
-        self.eager = self._answers.rivalry > 0 or 2 * self._links.size <= master.integer.sum()
+        self.eager = self._answers.rivalry > 0 or problem.has_few_links
 
     @property
     def cutoff(self) -> float:
