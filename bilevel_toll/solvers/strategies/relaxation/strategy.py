@@ -15,6 +15,7 @@ from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.solvers.oracles.oracle import oracle_refusal
 from bilevel_toll.solvers.oracles.replies import with_replies
 from bilevel_toll.solvers.selection import solve_within
+from bilevel_toll.solvers.strategies.cutting.high_point.opening import is_interdiction
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
 _SHARE, _MOST_SECONDS = 0.3, 60.0  # of the time left, where other strategies wait for it
@@ -33,7 +34,8 @@ class Relaxation(Strategy):
             return refusal
         if all(follower.is_integral for follower in integer):
             return passed_over("the followers' relaxations lose nothing, and other strategies make a proof of that")
-        if all(variable.is_integer() for variable in problem.parameters) and not _is_opposed(problem):
+        is_whole = all(variable.is_integer() for variable in problem.parameters)
+        if is_whole and not (is_interdiction(problem) and _is_opposed(problem)):
             return passed_over("the relaxed problem would be no easier")
         return None
 

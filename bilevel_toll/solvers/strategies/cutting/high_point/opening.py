@@ -30,6 +30,15 @@ def beyond_linear(problem: Problem) -> str | None:
     return "the leader is not linear" if problem.leader.nonlinear_parts else None
 
 
+def is_interdiction(problem: Problem) -> bool:
+    """Whether the leader acts on each of the followers' rows through one variable at most, as when it forbids items."""
+    return all(
+        sum(id(variable) not in follower.view.position for variable in row.variables) <= 1
+        for follower in problem.followers
+        for row in follower.rows
+    )
+
+
 def first_answers(problem: Problem, attempt: Attempt, run: Run, strategy: str) -> Answers | None:
     """The answers that the linear relaxation leads to, or None if the problem is infeasible or time has run out."""
     arrays = HighPointRelaxation(problem, run)

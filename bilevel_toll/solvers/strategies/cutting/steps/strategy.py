@@ -8,14 +8,14 @@ import math
 from contextlib import suppress
 
 from bilevel_toll.core.algebra.expressions import bounds
-from bilevel_toll.core.problem import FollowerProblem, Problem
+from bilevel_toll.core.problem import Problem
 from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.errors import OutOfTime
 from bilevel_toll.network.graph import Floats
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.strategies.cutting.high_point.answers import Answers
-from bilevel_toll.solvers.strategies.cutting.high_point.opening import beyond_linear, first_answers
+from bilevel_toll.solvers.strategies.cutting.high_point.opening import beyond_linear, first_answers, is_interdiction
 from bilevel_toll.solvers.strategies.cutting.settings import STEPS
 from bilevel_toll.solvers.strategies.cutting.steps.master import StepMaster
 from bilevel_toll.solvers.strategies.cutting.steps.search import StepSearch
@@ -29,30 +29,25 @@ class ImprovingSteps(Strategy):
     summary = "a master in which the integer followers can take none of the steps that would improve their replies"
 
     def decline(self, problem: Problem) -> Refusal | None:
-        if (cause := beyond_linear(problem)) is not None:
-            return unrelated(cause)
         variables = [variable for follower in problem.followers for variable in follower.variables]
         if continuous := [variable for variable in variables if not variable.is_integer()]:
             return unrelated(f"the follower's variable '{continuous[0].name}' is not an integer")
+        if (cause := beyond_linear(problem)) is not None:
+            return unrelated(cause)
         if any(upper - lower > 1 for lower, upper in map(bounds, variables)):
             return passed_over("its master needs many binaries for a follower whose own variables are not binary")
-        if all(map(_is_interdicted, problem.followers)):
+        if is_interdiction(problem):
             return passed_over("the cuts for interdiction are stronger")
         return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run = attempt.run
         if is_tree_waiting := run.options.strategy == "auto" and BranchAndCut().decline(problem) is None:
-            run = run.part(STEPS.share, seconds=STEPS.most_seconds, quiet=False)
+            run = run.part(seconds=min(STEPS.share * attempt.whole_run.remaining, STEPS.most_seconds), quiet=False)
         with suppress(OutOfTime):
             if (answers := first_answers(problem, attempt, run, self.name)) is not None:
                 rounds = _Rounds(answers, attempt, run, is_tree_waiting=is_tree_waiting)
                 drive(rounds.propose, rounds.separate, attempt, step=self.name)
-
-
-def _is_interdicted(follower: FollowerProblem) -> bool:
-    """Whether the leader acts on each row through one variable at most, as when it forbids items or removes edges."""
-    return all(sum(id(v) not in follower.view.position for v in row.variables) <= 1 for row in follower.rows)
 
 
 class _Rounds:
