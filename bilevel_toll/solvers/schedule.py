@@ -87,6 +87,9 @@ class Schedule:
         problem, (exhaustive, complete, proofs, _) = self.attempt.presolve.reduced, self._waiting.values()
         if exhaustive:
             self._exhaust(exhaustive[0])
+        if complete and complete[0] in self._brief and not problem.blocks:  # a small problem is proved sooner
+            exact = [entry for entry in complete if entry.strategy.exact and entry not in self._brief]
+            self._try_in_order(exact, min(SHARES.trial * self.run.remaining, SHARES.longest_trial) / SHARES.growth)
         while complete and self._is_open():
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
@@ -146,11 +149,15 @@ class Schedule:
             if rivals:  # or else there is no other hope of a proof
                 optimism = max(optimism / SHARES.growth**2, SHARES.growth)
             if rivals and wanted > 2 * rival_seconds and self._is_open():  # it starts anew each time
-                self._turn(rivals[0], rival_seconds := wanted, is_trial=True)
+                self._try_in_order(rivals, rival_seconds := wanted)
 
     def _try_proofs(self, seconds: float, *, is_shortest: bool = False) -> None:
-        """Give the first proof a short turn, and the next one too if that ends by itself."""
-        for entry in [entry for entry in self._waiting[Role.PROOF] if not (is_shortest and entry.starts_slowly)]:
+        proofs = [entry for entry in self._waiting[Role.PROOF] if not (is_shortest and entry.starts_slowly)]
+        self._try_in_order(proofs, seconds)
+
+    def _try_in_order(self, entries: list[Entry], seconds: float) -> None:
+        """Give the first a short turn, and the next one too if that ends by itself."""
+        for entry in entries:
             if not (self._is_open() and self._turn(entry, seconds, is_trial=True).has_ended):
                 return
 
