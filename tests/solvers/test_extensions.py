@@ -44,7 +44,7 @@ def install(tmp_path, monkeypatch):
 def test_a_plugged_in_strategy_is_found_and_agrees(install):
     install("plugin")
     results = bt.testing.assert_strategies_agree(MOORE_BARD.build())
-    assert set(results) == {"branch-and-cut", "enumeration", "value-function", "enumerate"}
+    assert set(results) == {"branch-and-cut", "enumeration", "improving-steps", "value-function", "enumerate"}
     assert (results["enumerate"].status, results["enumerate"].objective) == ("optimal", -22)
 
 

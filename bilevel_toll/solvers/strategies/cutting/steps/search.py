@@ -1,7 +1,7 @@
 """Finding short steps that are open to a follower and lower its cost.
 
 A step is a chain of unit moves. It begins with one that lowers the cost, and each later one relieves a side that the
-chain has overfilled, as in an ejection chain (Glover, 1996).
+chain has overfilled, as in an ejection chain.
 """
 
 from collections.abc import Iterator

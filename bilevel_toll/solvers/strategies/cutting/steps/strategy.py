@@ -34,7 +34,8 @@ class ImprovingSteps(Strategy):
             return unrelated(f"the follower's variable '{continuous[0].name}' is not an integer")
         if (cause := beyond_linear(problem)) is not None:
             return unrelated(cause)
-        if any(upper - lower > 1 for lower, upper in map(bounds, variables)):
+        ranges = (problem.box.get(variable) or bounds(variable) for variable in variables)
+        if any(upper - lower >= 2 for lower, upper in ranges):
             return passed_over("its master needs many binaries for a follower whose own variables are not binary")
         if is_interdiction(problem):
             return passed_over("the cuts for interdiction are stronger")
@@ -90,7 +91,7 @@ class _Rounds:
         return added or was_rough
 
     def _is_tree_better(self) -> bool:
-        """Whether no step is left to forbid, or the steps have done little for a problem with few links to branch on."""
+        """Whether no step is left to forbid, or the links are few and the steps have done little."""
         answers, arrays = self._answers, self._relaxation
         if all((arrays.lower == arrays.upper)[follower.own].all() for follower in answers.problem.followers):
             return True
