@@ -5,7 +5,7 @@ the strain s = G·Δ to them. If Δ lowers its cost, then y is optimal only if s
 
     G[i]·z > h[i] − s[i]   for some i with s[i] > 0.
 
-This holds whatever the leader decides (Xu and Wang, 2014). The fewer sides a step strains, the more it says.
+This holds whatever the leader decides (Wang and Xu, 2017). The fewer sides a step strains, the more it says.
 """
 
 from typing import NamedTuple
