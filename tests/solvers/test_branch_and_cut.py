@@ -1,13 +1,16 @@
 """`branch-and-cut` against enumeration, on seeded random problems in many units. `ENUMERATION_SEEDS` runs more."""
 
+import itertools
 import os
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import bilevel_toll as bt
 from tests.support.enumeration import draw, grid_optimum
-from tests.support.games import assert_solved, general, interdiction
+from tests.support.games import assert_solved, conflicts, general, interdiction
+from tests.support.restating import CHANGES, unchanged
 
 SEEDS = range(int(os.environ.get("ENUMERATION_SEEDS", "12")))
 
@@ -28,6 +31,33 @@ def test_several_followers_and_continuous_replies(seed):
         instance.coupling = instance.coupling[0][:0], instance.coupling[1][:0]
     model = instance.build(integer_x=True, integer_y=integers)
     assert_solved(bt.solve(model, "branch-and-cut", gap=0), grid_optimum(instance, integers))
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_hitting_sets_under_any_change(seed):
+    game = conflicts(np.random.default_rng(seed))
+    optimum = game.optimum()
+    for change in (unchanged, *CHANGES[1 + seed // 3 % 3 :: 3]):
+        model, unit = game.model(rng := np.random.default_rng(seed), spread=8 if change is unchanged else 0)
+        factor, shift = change(model, rng)
+        result = bt.solve(model, "branch-and-cut", gap=0)
+        assert result.status == "optimal"
+        assert (result.objective - shift) / factor / unit == pytest.approx(optimum, abs=1e-5)
+
+
+def test_a_complete_graph_needs_as_many_cuts_as_turan_says():
+    """No 4-clique is left of 9 nodes only once 9 edges have gone, and no triangle only once 16 have."""
+    for budget, clique in ((8, 4), (9, 3), (16, 2)):
+        model, edges = pyo.ConcreteModel(), list(itertools.combinations(range(9), 2))
+        model.cut = pyo.Var(edges, domain=pyo.Binary)
+        model.budget = pyo.Constraint(expr=sum(model.cut.values()) <= budget)
+        model.follower = follower = bt.Follower()
+        follower.y = y = pyo.Var(range(9), domain=pyo.Binary)
+        follower.rows = pyo.Constraint(edges, rule=lambda b, i, j: b.y[i] + b.y[j] + b.model().cut[i, j] <= 2)
+        follower.goal = pyo.Objective(expr=sum(y.values()), sense=pyo.maximize)
+        model.goal = pyo.Objective(expr=sum(y.values()))
+        result = bt.solve(model, "branch-and-cut")
+        assert (result.status, result.objective, result.history[-1]["step"]) == ("optimal", clique, "hitting set")
 
 
 def test_a_stopped_tree_has_an_answer_and_a_valid_bound():

@@ -34,17 +34,17 @@ class Game:
             best = min(best, (points[:, :-1] @ self.costs[0]).min(initial=math.inf))
         return best
 
-    def model(self, rng):
-        """Each row and objective has its own unit. The leader's is returned too."""
+    def model(self, rng, spread=8):
+        """Each row and objective has its own unit, within `spread` powers of ten. The leader's is returned too."""
         model = pyo.ConcreteModel()
         model.follower = bt.Follower()
-        z, units = [], 10 ** rng.uniform(-8, 8, 2)
+        z, units = [], 10 ** rng.uniform(-spread, spread, 2)
         for block, tops in zip((model, model.follower), np.split(self.top, [self.leaders]), strict=True):
             block.z = pyo.Var(range(len(tops)), domain=pyo.Integers, bounds=lambda _, j, tops=tops: (0, int(tops[j])))
             z += block.z.values()
         for block, cost, rows, unit in zip((model, model.follower), self.costs, self.rows, units, strict=True):
             block.goal, block.rows = pyo.Objective(expr=np.dot(unit * cost, z)), pyo.ConstraintList()
-            for row in rows * 10 ** rng.uniform(-8, 8, (len(rows), 1)):
+            for row in rows * 10 ** rng.uniform(-spread, spread, (len(rows), 1)):
                 if row[:-1].any():
                     block.rows.add(np.dot(row[:-1], z) <= row[-1])
         return model, units[0]
@@ -80,6 +80,23 @@ def interdiction(rng, count=7):
     ]
     own = [row for row in own if row[:-1].any()]
     return Game(count, np.ones(2 * count, dtype=int), [aim, np.r_[zeros, -profit]], [budget[None], np.array(own)])
+
+
+def conflicts(rng, items=6, links=8):
+    """Each link, or its absence, takes room from rows that hold several items, as when edges leave a graph."""
+    profit = rng.integers(-1, 9, items) if rng.random() < 0.6 else np.ones(items)
+    allows, own = rng.random(links) < rng.choice([0, 0.5]), []
+    for link in [*range(links), *rng.integers(links, size=2)]:
+        weights, size = np.zeros(items), rng.integers(2, 4)
+        weights[rng.choice(items, size, replace=False)] = rng.integers(1, 4, size)
+        room = weights.sum() - rng.integers(2)
+        taken = rng.integers(1, room + 2)  # it may leave no reply at all
+        own.append(np.r_[taken * (1 - 2 * allows[link]) * np.eye(links)[link], weights, room - taken * allows[link]])
+    own += [np.r_[np.zeros(links), weights := rng.integers(1, 6, items), weights.sum() - rng.integers(6)]]
+    prices = rng.integers(0, 5, (rng.integers(1, 3), links))
+    budgets = [np.r_[price * (1 - 2 * allows), np.zeros(items), price.sum() // 3 - price @ allows] for price in prices]
+    aim = np.r_[np.zeros(links), profit * (rng.uniform(0.5, 1, items) if rng.random() < 0.3 else 1)]
+    return Game(links, np.ones(links + items, dtype=int), [aim, -aim], [np.array(budgets), np.array(own)])
 
 
 def split(rng, count=11):

@@ -76,6 +76,34 @@ class StepSettings:
     widest_range: float = 1e6
 
 
+@dataclass(frozen=True)
+class CoveringSettings:
+    """For the hitting sets that go before the tree.
+
+    Attributes:
+        share: Of the time. The tree gets the rest.
+        most_seconds: The same, in seconds.
+        most_replies: Listed at once. More means fewer decisions that a forgotten reply defeats, and slower steps.
+        most_cells: The same, times the number of links.
+        most_nodes: The size of the search for them.
+        first_turn: Seconds for the local search, before HiGHS first tries.
+        growth: From each of its turns to the next.
+        proof_share: The length of a turn of HiGHS, beside one of the local search.
+        work_per_look: Entries that the local search reads between looks at the clock.
+    """
+
+    share: float = 0.75
+    most_seconds: float = 60.0
+    most_replies: int = 30_000
+    most_cells: int = 20_000_000
+    most_nodes: int = 3_000_000
+    first_turn: float = 0.1
+    growth: float = 3.0
+    proof_share: float = 0.5
+    work_per_look: int = 3_000_000
+
+
 LOOP = LoopSettings()
 TREE = TreeSettings()
+COVERING = CoveringSettings()
 STEPS = StepSettings()

@@ -8,9 +8,11 @@ from bilevel_toll.errors import OutOfTime
 from bilevel_toll.solvers.backends.scip_tree import Tree, search_tree
 from bilevel_toll.solvers.driver import drive
 from bilevel_toll.solvers.run import Run
+from bilevel_toll.solvers.strategies.cutting.covering.packing import Packing
+from bilevel_toll.solvers.strategies.cutting.covering.search import lower_profit
 from bilevel_toll.solvers.strategies.cutting.high_point.answers import Answers
 from bilevel_toll.solvers.strategies.cutting.high_point.opening import beyond_linear, first_answers
-from bilevel_toll.solvers.strategies.cutting.settings import TREE
+from bilevel_toll.solvers.strategies.cutting.settings import COVERING, TREE
 from bilevel_toll.solvers.strategies.cutting.tree.handler import BilevelHandler
 from bilevel_toll.solvers.strategy import Attempt, Strategy
 
@@ -31,7 +33,12 @@ class BranchAndCut(Strategy):
         if len(problem.followers) > 1 and run.options.strategy == "auto":
             run = run.part(TREE.trial_share, seconds=TREE.trial_seconds, quiet=False)
         with suppress(OutOfTime):
-            if (answers := first_answers(problem, attempt, run, self.name)) is not None:
+            if (answers := first_answers(problem, attempt, run, self.name)) is None:
+                return
+            if (packing := Packing.of(answers)) is not None:
+                part = run.part(COVERING.share, seconds=COVERING.most_seconds, quiet=False)
+                lower_profit(packing, answers, attempt, part)
+            if not attempt.closed:
                 _search_tree(answers, attempt, run)
 
 
