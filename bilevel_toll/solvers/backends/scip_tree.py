@@ -102,7 +102,9 @@ class Node:
 
 
 class ConstraintHandler(Protocol):
-    cutoff: float  # points that cost this much are of no interest
+    @property
+    def cutoff(self) -> float:
+        """Points that cost this much are of no interest."""
 
     def separate(self, node: Node) -> Verdict:
         """Cuts, if any are at hand."""
