@@ -46,5 +46,64 @@ class TreeSettings:
     remembered_replies: int = 400
 
 
+@dataclass(frozen=True)
+class StepSettings:
+    """For the master with improving steps.
+
+    Attributes:
+        share: Of the time under `auto`, where branch and cut can take the rest.
+        most_seconds: The same, in seconds.
+        least_progress: Where the links are few, the tree takes over unless a round has closed this share of the gap
+            that the linear relaxation left.
+        first_gap: To which the master is solved while there is no answer.
+        gap_step: After that it is solved to this share of the gap that is left. Less means fewer, slower rounds.
+        points_per_round: Points of one solve that are cut off.
+        lengths: The numbers of unit moves that a step may have, which are tried in turn.
+        steps_per_move: Steps kept that begin with the same move. More means fewer rounds, and a larger master.
+        nodes_per_move: The size of the search for those.
+        widest_range: Of a side that a binary may switch. Beyond it, the integrality tolerance would defeat the switch.
+    """
+
+    share: float = 0.75
+    most_seconds: float = 60.0
+    least_progress: float = 0.5
+    first_gap: float = 0.05
+    gap_step: float = 0.3
+    points_per_round: int = 10
+    lengths: tuple[int, ...] = (1, 2, 3, 4, 6, 10)
+    steps_per_move: int = 3
+    nodes_per_move: int = 100
+    widest_range: float = 1e6
+
+
+@dataclass(frozen=True)
+class CoveringSettings:
+    """For the hitting sets that go before the tree.
+
+    Attributes:
+        share: Of the time. The tree gets the rest.
+        most_seconds: The same, in seconds.
+        most_replies: Listed at once. More means fewer decisions that a forgotten reply defeats, and slower steps.
+        most_cells: The same, times the number of links.
+        most_nodes: The size of the search for them.
+        first_turn: Seconds for the local search, before HiGHS first tries.
+        growth: From each of its turns to the next.
+        proof_share: The length of a turn of HiGHS, beside one of the local search.
+        work_per_look: Entries that the local search reads between looks at the clock.
+    """
+
+    share: float = 0.75
+    most_seconds: float = 60.0
+    most_replies: int = 30_000
+    most_cells: int = 20_000_000
+    most_nodes: int = 3_000_000
+    first_turn: float = 0.1
+    growth: float = 3.0
+    proof_share: float = 0.5
+    work_per_look: int = 3_000_000
+
+
 LOOP = LoopSettings()
 TREE = TreeSettings()
+COVERING = CoveringSettings()
+STEPS = StepSettings()
