@@ -30,6 +30,8 @@ class Shares:
         largest_first_trial: The same for the first and shortest.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
         large_local: The same on a problem that is too large for the first trial, where a proof is unlikely.
+        narrow_local: The same on such a problem where the followers see few decisions, which are soon searched.
+        few_decisions: The most that count as few.
         near_turn: Of their time, the longest turn of a local strategy once a proof is near.
         near_gap: At which a proof over declared followers counts as near.
         spare_turns: How many turns' worth the local strategies' first round leaves for those that gain in it.
@@ -49,6 +51,8 @@ class Shares:
     largest_first_trial: int = 300
     local: float = 0.5
     large_local: float = 0.75
+    narrow_local: float = 0.2
+    few_decisions: int = 2
     near_turn: float = 0.12
     near_gap: float = 0.2
     spare_turns: float = 0.5
@@ -94,12 +98,15 @@ class Schedule:
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
         size = 0 if problem.blocks else len(problem.variables)
+        is_small = size <= SHARES.largest_first_trial
+        is_narrow = sum(variable in problem.parameters for variable in problem.leader_variables) <= SHARES.few_decisions
         if problem.blocks:
             self._trials_over_blocks()
-        elif size <= SHARES.largest_trial:
-            self._trials(is_small=size <= SHARES.largest_first_trial)
+        elif is_small or (size <= SHARES.largest_trial and not is_narrow):
+            self._trials(is_small=is_small)
         if has_searched := bool(proofs):
-            seconds = (SHARES.local if size <= SHARES.largest_first_trial else SHARES.large_local) * self.run.remaining
+            share = SHARES.local if is_small else SHARES.narrow_local if is_narrow else SHARES.large_local
+            seconds = share * self.run.remaining
             self._search(seconds if problem.blocks or math.isfinite(seconds) else SHARES.open_ended)
         for entry in list(proofs):
             if self._is_open():
