@@ -145,7 +145,8 @@ class Schedule:
 
     def _exhaust(self, entry: Entry) -> None:
         """Give it turns of growing length, until it ends or foresees that it cannot."""
-        seconds, optimism, rival_seconds = self._trial / SHARES.growth, SHARES.optimism, 0.0
+        seconds, optimism = self._trial / SHARES.growth, SHARES.optimism
+        rival_seconds = seconds / 2  # a shorter turn would go on setting up
         while self._is_open() and not self._turn(entry, seconds).has_ended:
             foreseen, others = self.attempt.foreseen_seconds, self._waiting[Role.COMPLETE] + self._waiting[Role.PROOF]
             rivals = [other for other in others if other.strategy.exact]

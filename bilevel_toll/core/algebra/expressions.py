@@ -165,15 +165,29 @@ def interval(expression: Any, box: ComponentMap | None = None) -> tuple[float, f
 def evaluate(expression: Any) -> float:
     """The value of an expression, or NaN outside its domain."""
     try:
+        if type(expression) is ex.LinearExpression:
+            return float(sum(_term_values(expression)))
         return float(expression if is_number(expression) else expression(exception=False))
     except (ArithmeticError, ValueError, TypeError):
         return math.nan
+
+
+def _term_values(linear: Any) -> list[float]:
+    """The terms of a linear sum. Pyomo's general walker takes several times as long over a dense row."""
+    return [
+        term.args[0] * term.args[1].value
+        if type(term) is ex.MonomialTermExpression and is_number(term.args[0]) and term.args[1].value is not None
+        else evaluate(term)
+        for term in linear.args
+    ]
 
 
 def largest_term(node: Any) -> float:
     """The largest term of an expression at the present values, which rounding errors are measured against."""
     if is_number(node) or not node.is_expression_type():
         return abs(evaluate(node))
+    if type(node) is ex.LinearExpression:
+        return float(max(map(abs, _term_values(node)), default=0.0))
     if isinstance(node, ex.SumExpression | ex.NegationExpression) or node.is_named_expression_type():
         return max(map(largest_term, node.args), default=0.0)
     if isinstance(node, ex.ProductExpression):

@@ -13,7 +13,7 @@ from bilevel_toll.core.problem import FollowerProblem
 from bilevel_toll.core.scaling.factors import Floats
 from bilevel_toll.solvers.oracles.programs import WarmPrograms
 from bilevel_toll.solvers.run import Run
-from bilevel_toll.solvers.single_level import solve_program
+from bilevel_toll.solvers.single_level import MatrixSolution, solve_program
 
 TIE = 1e-9  # costs that are this close, relative to their terms, tie
 
@@ -34,6 +34,7 @@ class ArraySolver:
         self._follower = follower
         self._first = WarmPrograms(follower.memory)
         self._second: dict[str, Any] = {}
+        self._solved: tuple[Floats, MatrixSolution] | None = None
 
     def reply(self, inputs: Floats, slope: Floats, last: ArrayReply | None, run: Run) -> ArrayReply | None:
         """`slope` is that of the leader's cost. No solver is called if the change leaves the `last` reply the best."""
@@ -43,8 +44,11 @@ class ArraySolver:
         program, preference = blurred(follower, program), -slope if follower.pessimistic else slope
         if last is not None and not follower.epsilon and _is_still_best(last, program, preference):
             return last._replace(program=program, preference=preference)
-        if (found := self._first.solve(program, run)).status != "optimal":
-            return None
+        if self._solved is None or not np.array_equal(self._solved[0], inputs):  # or else only the slope is new
+            if (found := self._first.solve(program, run)).status != "optimal":
+                return None
+            self._solved = inputs.copy(), found
+        found = self._solved[1]
         point = found.values
         if (ties := self._ties(program, preference, found.values, found.duals)) is not None:
             preferred = solve_program(

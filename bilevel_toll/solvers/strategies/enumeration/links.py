@@ -79,6 +79,8 @@ def _stands_alone(problem: Problem, hierarchy: Hierarchy) -> bool:
     own = ComponentSet(hierarchy.outputs())
     if any(variable in problem.reply_variables for variable in variables_in(map(problem.restated, hierarchy.inputs()))):
         return False
-    parts = [*polynomial(problem.leader.cost), *problem.leader.rows] if has_ties_that_matter(problem, hierarchy) else []
+    if not has_ties_that_matter(problem, hierarchy):
+        return True
+    parts: list[Any] = [*polynomial(problem.leader.cost), *problem.leader.rows]
     kinds = ({variable in own for variable in part.variables if variable in problem.reply_variables} for part in parts)
     return all(len(kind) < 2 for kind in kinds)

@@ -14,6 +14,7 @@ class Settings:
         most_inner_decisions: Beyond these, a middle follower is solved by `auto`, and not by a tree of its own.
         pooled_decisions: Of a middle follower.
         gap_share: Of the gap that is asked for. A decision that gains less is not looked for.
+        slow_nodes: The first nodes, which have no cutoff, pool or warm solver. A forecast from fewer is discounted.
         search_per_check: Seconds of search for each second of checking. More shows progress later.
         work_before_pool: Rows and columns of the programs that are solved before the pool is used. Its kernel takes
             longer to load than a small problem takes to solve.
@@ -28,6 +29,7 @@ class Settings:
     most_inner_decisions: float = 1e6
     pooled_decisions: int = 200
     gap_share: float = 0.1
+    slow_nodes: int = 25
     search_per_check: float = 10.0
     work_before_pool: int = 10_000
     overhead: int = 200

@@ -64,7 +64,8 @@ class _Search:
         try:
             for _ in self._steps:
                 if attempt.run.stopped:
-                    attempt.foreseen_seconds = tree.nodes_left * (clock() - started) / max(tree.nodes - nodes, 1)
+                    pace = (clock() - started) / max(tree.nodes - nodes, 1)
+                    attempt.foreseen_seconds = tree.nodes_left * pace * min(tree.nodes / SETTINGS.slow_nodes, 1.0) ** 2
                     return
                 if tree.best is not self._checked and clock() >= self._check_due:
                     started += self._check()
