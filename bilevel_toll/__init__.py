@@ -8,7 +8,7 @@ from typing import Any
 
 from bilevel_toll import solver_factory
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Assignment": "network.equilibrium",

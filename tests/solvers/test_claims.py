@@ -98,7 +98,7 @@ def test_a_varying_exponent_keeps_the_reply_at_zero():
     m.f.cost, m.goal = pyo.Objective(expr=y**x), pyo.Objective(expr=y - x)
     result = bt.solve(m, starts=1)
     assert (result.objective, result.provenance["bound"]) == (pytest.approx(-0.8), "the range of the objective")
-    assert any("'f.cost' has an exponent that varies" in note for note in result.notes)
+    assert "'f.cost' has an exponent that varies" in str(bt.explain(m))
 
 
 def test_a_concave_cost_is_not_convex_in_large_units():
