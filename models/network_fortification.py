@@ -1,4 +1,4 @@
-"""Which roads to fortify, so that a convoy gets through quickly after an attack.
+"""Which roads to fortify, so that a convoy is quick even after an attack.
 
 There are three levels. The defender fortifies two roads. The attacker then damages two of the others, each of which
 adds a delay. The convoy takes the quickest route that is left.

@@ -36,7 +36,7 @@ def test_without_an_answer_it_says_what_to_try(fields, advice):
 def test_progress_shows_the_time_used_and_left():
     progress = Progress(lambda: (12.2, 47.8))
     progress.record = {"incumbent": 1234.5, "bound": None, "gap": 0.015, "step": "search"}
-    assert progress.line().strip() == "12 s, 48 s left  best 1,234.5  gap 1.50%  search"
+    assert progress.line().strip() == "12 s, 48 s left  best 1,234.5  optimality gap 1.5%  search"
 
 
 def test_runs_that_each_sweep_kappa_share_a_chart_against_it():
