@@ -83,7 +83,8 @@ class LeadersChoice:
                 limits[places.rows.stop - 1, 1] = cost @ point + TIE * (abs(cost) @ abs(point))
             else:
                 face = optimal_face(*optimum, TIE)
-                box[places.variables], limits[places.rows] = face.box, face.limits
+                box[places.variables] = _holding(face.box, optimum.point)
+                limits[places.rows] = _holding(face.limits, face.matrix @ optimum.point)
             if follower.duals:
                 self._keep_duals_optimal(places, optimum, box, limits)
         found = self._solver.solve(replace(program, box=box, limits=limits), run)
@@ -146,6 +147,11 @@ class LeadersChoice:
         rows_met, bounds_met = _are_met(program.matrix @ point, program.limits), _are_met(point, program.box)
         box[places.multipliers] = np.where(rows_met[:, ::-1], outwards, 0.0)
         limits[places.stationarity] = np.where(bounds_met, outwards, limits[places.stationarity])
+
+
+def _holding(ends: Floats, values: Floats) -> Floats:
+    """Ranges that take in a solver's rounding errors, so that its optimum lies on its own face."""
+    return np.column_stack([np.minimum(ends[:, 0], values), np.maximum(ends[:, 1], values)])
 
 
 def _are_met(values: Floats, ends: Floats) -> Any:
