@@ -89,11 +89,12 @@ class Schedule:
     def carry_out(self) -> None:
         """Run strategies until one settles the problem. If all fail with nothing to show, raise the last error."""
         problem, (exhaustive, complete, proofs, _) = self.attempt.presolve.reduced, self._waiting.values()
+        is_complete_next = not exhaustive and not (complete and complete[0] in self._brief)
+        if not (is_complete_next or problem.blocks):  # a small problem is proved before the others have set up
+            exact = [entry for entry in complete if entry.strategy.exact and entry not in self._brief]
+            self._try_in_order(exact, self._trial / SHARES.growth)
         if exhaustive:
             self._exhaust(exhaustive[0])
-        if complete and complete[0] in self._brief and not problem.blocks:  # a small problem is proved sooner
-            exact = [entry for entry in complete if entry.strategy.exact and entry not in self._brief]
-            self._try_in_order(exact, min(SHARES.trial * self.run.remaining, SHARES.longest_trial) / SHARES.growth)
         while complete and self._is_open():
             if not self._turn(complete[0]).has_ended:
                 self._is_over = True
