@@ -9,6 +9,7 @@ variable's worth. For any other link it is all that the follower can lose.
 """
 
 import math
+import operator
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -80,9 +81,8 @@ class Interdiction:
         strain = (self._weights / np.maximum(room, SLACK)[:, None]).sum(axis=0)
         y, weights, left = np.zeros(blocked.size), self._weights.T.tolist(), room.tolist()
         for j in np.argsort(-self._profits * (1 + 1e-6 - blocked) / (strain + 1e-12), kind="stable").tolist():
-            after = [space - weight for space, weight in zip(left, weights[j], strict=True)]
-            if min(after, default=0.0) >= 0:
-                y[j], left = 1.0, after
+            if all(map(operator.le, weights[j], left)):
+                y[j], left = 1.0, list(map(operator.sub, left, weights[j]))
         return self._lifted(blocked, y, floor)
 
     def dominance(self, burdens: Floats) -> list[Cut]:
