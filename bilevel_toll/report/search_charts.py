@@ -15,6 +15,7 @@ from bilevel_toll.report.sheet import Sheet
 from bilevel_toll.report.wording import label, number, with_unit
 
 _FEW_BARS, _MOST_BARS, _MOST_PANELS = 16, 30, 4
+_ROUNDING = 1e-13  # of a player's largest value. Less is drawn as 0
 _BOUNDS = "The search's best answer and its bound as time passes. The optimum lies between them."
 _PROFILE = "The objective at each value of the leader's one variable, with the followers' reply to it."
 _CONVERGENCE = "How far the flows are from equilibrium: the share of the cost that shortest paths would save."
@@ -53,6 +54,8 @@ def _variables(variables: pd.DataFrame, figure: Sheet) -> None:
     """Each player's values get a panel and a scale of their own, so that a binary shows beside a flow."""
     table = variables.assign(value=numbers(variables, "value", 0.0), player=_players(variables["owner"]))
     size = table["value"].abs()
+    is_rounding = size < _ROUNDING * size.groupby(table["player"]).transform("max")
+    table["value"], size = table["value"].mask(is_rounding, 0.0), size.mask(is_rounding, 0.0)
     rank = size.groupby(table["player"]).rank(method="first", ascending=False)
     is_worthwhile = (size > 0) | (rank == 1) | (len(table) <= _FEW_BARS)
     shown = table.loc[rank[is_worthwhile].sort_values(kind="stable").index[:_MOST_BARS]].sort_index()
