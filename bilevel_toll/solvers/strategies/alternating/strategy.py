@@ -76,15 +76,19 @@ class Alternating(Strategy):
 def better_by_active_sets(problem: Problem) -> Refusal | None:
     """Why a search that moves the leader's variables is passed over where they are only prices in linear programs.
 
-    The replies are then step functions of them. One linear program over an active set moves all prices to its edge.
+    The replies are then step functions of them. If the leader earns those prices, and its rows leave the replies
+    free, one linear program over an active set moves all of them to its edge.
     """
-    if problem.leader.is_discrete or Alternating().decline(problem) or problem.leader.by_column.linear.others:
+    leader = problem.leader
+    if leader.is_discrete or Alternating().decline(problem) or problem.coupling_rows or leader.by_column.linear.others:
+        return None
+    if is_linear(leader.cost):
         return None
     for follower in problem.followers:
         has_fixed_rows = all(form.is_numeric for form in follower.forms.values())
         if not (follower.is_linear and has_fixed_rows and all(map(is_linear, follower.cost_form.linear.values()))):
             return None
-    return passed_over("the leader only sets prices in linear programs, which alternating searches faster")
+    return passed_over("the leader only earns from prices in linear programs, which alternating searches faster")
 
 
 def _start(
