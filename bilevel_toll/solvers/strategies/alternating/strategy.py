@@ -15,6 +15,7 @@ from bilevel_toll.core.reformulation.working_copy import WorkingCopy
 from bilevel_toll.core.refusal import Refusal, passed_over, unrelated
 from bilevel_toll.errors import ModelError
 from bilevel_toll.network.graph import Floats
+from bilevel_toll.solvers.oracles.oracle import oracle_refusal
 from bilevel_toll.solvers.oracles.replies import Replies, with_replies
 from bilevel_toll.solvers.run import Run
 from bilevel_toll.solvers.single_level import optimize
@@ -35,7 +36,12 @@ class Alternating(Strategy):
     def decline(self, problem: Problem) -> Refusal | None:
         if parts := [*problem.blocks, *problem.special_parts]:
             return unrelated(f"'{parts[0].name}' has no active sets to search")
-        return kkt_refusal(problem) if problem.followers else unrelated("there is no follower")
+        if refusal := kkt_refusal(problem) if problem.followers else unrelated("there is no follower"):
+            return refusal
+        is_whole = problem.parameters and all(variable.is_integer() for variable in problem.parameters)
+        if is_whole and not problem.coupling_rows and oracle_refusal(problem) is None:
+            return passed_over("the followers see only integers, which neighbourhood searches faster")
+        return None
 
     def solve(self, problem: Problem, attempt: Attempt) -> None:
         run, rng = attempt.run, np.random.default_rng(attempt.run.options.seed)
