@@ -30,7 +30,7 @@ class Shares:
         largest_first_trial: The same for the first and shortest.
         local: For the local strategies while a proof waits. More gives better answers and fewer proofs.
         large_local: The same on a problem that is too large for the first trial, where a proof is unlikely.
-        narrow_local: The same on such a problem where the followers see few decisions, which are soon searched.
+        narrow_local: The same on such a problem where linear followers see few decisions, which are soon searched.
         few_decisions: The most that count as few.
         near_turn: Of their time, the longest turn of a local strategy once a proof is near.
         near_gap: At which a proof over declared followers counts as near.
@@ -101,6 +101,7 @@ class Schedule:
         size = 0 if problem.blocks else len(problem.variables)
         is_small = size <= SHARES.largest_first_trial
         is_narrow = sum(variable in problem.parameters for variable in problem.leader_variables) <= SHARES.few_decisions
+        is_narrow = is_narrow and all(follower.is_linear for follower in problem.followers)
         if problem.blocks:
             self._trials_over_blocks()
         elif is_small or (size <= SHARES.largest_trial and not is_narrow):
