@@ -54,7 +54,7 @@ class Shares:
     narrow_local: float = 0.2
     few_decisions: int = 2
     near_turn: float = 0.12
-    near_gap: float = 0.2
+    near_gap: float = 0.1
     spare_turns: float = 0.5
     least_round: float = 0.1
     least_gain: float = 1e-3
